@@ -1,0 +1,106 @@
+"""What makes two envs the same system, as far as can be seen without stepping them."""
+
+import dis
+import functools
+import inspect
+import math
+import re
+import types
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safegym.environment.making import Env
+from safegym.environment.stack import system_wrappers
+from safegym.introspection import fingerprint, is_a
+
+_COSMETIC = re.compile(r"^_|render|screen|camera|^(width|height|fullpath|verbose)$")
+_MUJOCO_PHYSICS = ("body_mass", "body_inertia", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float):
+        return value if math.isfinite(value) else repr(value)
+    return f"{type(value).__name__} {fingerprint(value)[:16]}"
+
+
+def _assigned_by(code: types.CodeType) -> Iterator[str]:
+    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "STORE_ATTR")
+    for const in code.co_consts:
+        if isinstance(const, types.CodeType):
+            yield from _assigned_by(const)
+
+
+@functools.lru_cache(maxsize=256)
+def _changing_attributes(kind: type) -> frozenset[str]:
+    """The attributes that a method other than `__init__` assigns: state, as against settings."""
+    methods = (member for base in kind.__mro__ for name, member in vars(base).items() if name != "__init__")
+    functions = (inspect.unwrap(method) for method in methods if isinstance(method, types.FunctionType))
+    return frozenset(name for function in functions for name in _assigned_by(function.__code__))
+
+
+def _settings(layer: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+    changing = _changing_attributes(type(layer))  # type: ignore[arg-type]
+    named = inspect.signature(type(layer).__init__).parameters
+    found = {
+        name: value
+        for name, value in vars(layer).items()
+        if name not in changing
+        and (
+            isinstance(value, bool | int | float | str | np.number)
+            or (name in named and isinstance(value, np.ndarray))
+        )
+    }
+    if isinstance(layer, gym.wrappers.NormalizeObservation):
+        found["statistics"] = (layer.obs_rms.mean, layer.obs_rms.var)
+    if is_a(layer, "gymnasium", "MujocoEnv"):
+        model = layer.model
+        found["model"] = [
+            model.opt.gravity,
+            model.opt.timestep,
+            *(getattr(model, name) for name in _MUJOCO_PHYSICS),
+        ]
+    ignored = ("env", *getattr(layer, "connection_arguments", ()))
+    described = {f"{name}=": value for name, value in arguments.items()} | found
+    return {
+        name: _plain(value)
+        for name, value in sorted(described.items())
+        if name.rstrip("=") not in ignored and not _COSMETIC.search(name.rstrip("="))
+    }
+
+
+def describe_env(env: Env) -> dict[str, Any]:
+    """The env's id, class, settings and wrappers as plain data. A key that ends in `=` is an argument."""
+    base = env.unwrapped
+    return {
+        "id": base.spec.id if base.spec else type(base).__name__,
+        "class": type(base).__name__,
+        "settings": _settings(base, base.spec.kwargs if base.spec else {}),
+        "wrappers": [
+            {"class": type(layer).__name__, "settings": _settings(layer, getattr(layer, "_saved_kwargs", {}))}
+            for layer in system_wrappers(env)
+        ],
+    }
+
+
+def env_difference(recorded: Mapping[str, Any], actual: Mapping[str, Any]) -> str | None:
+    """The first way in which two descriptions differ, in words."""
+    for key in ("id", "class"):
+        if recorded[key] != actual[key]:
+            return f"the env {recorded[key]}, not {actual[key]}"
+    names = [[wrapper["class"] for wrapper in side["wrappers"]] for side in (recorded, actual)]
+    if names[0] != names[1]:
+        return f"the wrappers {names[0]}, not {names[1]}"
+    for old, new in zip([recorded, *recorded["wrappers"]], [actual, *actual["wrappers"]], strict=True):
+        for key in sorted({*old["settings"], *new["settings"]}):
+            values = old["settings"].get(key, "unset"), new["settings"].get(key, "unset")
+            # An attribute that only one side has may come from another version of the env's package.
+            if values[0] != values[1] and (key.endswith("=") or "unset" not in values):
+                return f"{old['class']} with {key.rstrip('=')}={values[0]!r}, not {values[1]!r}"
+    return None

@@ -1,0 +1,79 @@
+"""From an id or a `module:function` name to an env."""
+
+import dataclasses
+import functools
+import importlib
+import importlib.metadata
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+
+from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning
+from safegym.introspection import is_a
+
+Env = gym.Env[Any, Any]
+EnvMaker = Callable[[], Env]
+
+
+@functools.cache
+def load_plugins() -> None:
+    """Import the env packages in the entry-point group `safegym.envs`. Gymnasium loads none itself."""
+    for entry_point in importlib.metadata.entry_points(group="safegym.envs"):
+        try:
+            entry_point.load()
+        except Exception as error:
+            warnings.warn(f"The env package {entry_point.value} failed to load: {error!r}", SafeGymWarning, 2)
+
+
+def maker_for(name: str, **arguments: Any) -> EnvMaker:
+    """A function that makes the env named by `Id`, `module:Id` or `module:function`, in any process."""
+    load_plugins()
+    module_name, _, member = name.rpartition(":")
+    try:
+        module = importlib.import_module(module_name) if module_name else None
+        if member not in gym.registry and callable(getattr(module, member, None)):
+            return functools.partial(getattr(module, member), **arguments)
+        namespace, base, version = gym.envs.registration.parse_env_id(member)
+        if version is None:
+            version = gym.envs.registration.find_highest_version(namespace, base)
+        spec = gym.spec(gym.envs.registration.get_env_id(namespace, base, version))
+        # A worker has not run the user's `gym.register`, so it gets the spec and the class themselves.
+        if isinstance(spec.entry_point, str):
+            spec = dataclasses.replace(
+                spec, entry_point=gym.envs.registration.load_env_creator(spec.entry_point)
+            )
+    except (gym.error.Error, ImportError, ValueError, TypeError) as error:
+        raise ArgumentError(
+            f"Cannot find the env {name!r}: {error} Run `safegym envs` for the bundled ids; "
+            "name another package's env as module:Id or module:function."
+        ) from error
+    return functools.partial(gym.make, spec, **arguments)
+
+
+def checked_env(env: object) -> Env:
+    """Return `env` if it is a single Gymnasium env."""
+    if isinstance(env, gym.Env):
+        return env
+    if isinstance(env, gym.vector.VectorEnv) or is_a(env, "stable_baselines3", "VecEnv"):
+        raise ArgumentError(
+            f"env is the vector env {type(env).__name__}, whose autoreset hides exits. Pass one env, its id or a "
+            "function that makes it; give VecNormalize and VecFrameStack to SB3Policy."
+        )
+    raise ArgumentError(
+        f"env={env!r:.200} is not a Gymnasium env: pass an env, its id or a function that makes it."
+    )
+
+
+def make(maker: EnvMaker) -> Env:
+    """Call a maker, with a plain error if it fails."""
+    try:
+        env = maker()
+    except SafeGymError:
+        raise
+    except Exception as error:
+        raise ArgumentError(
+            f"Making the env raised {error!r:.400}. Check its id, arguments and packages."
+        ) from error
+    return checked_env(env)

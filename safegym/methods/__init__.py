@@ -1,0 +1,26 @@
+"""The methods: samples in, a bound out. Nothing here knows Gymnasium."""
+
+from safegym.errors import ArgumentError
+from safegym.methods.base import Method
+from safegym.methods.calibrated import Calibrated
+from safegym.methods.exact import Exact
+from safegym.methods.rbc import RBC1, RBC2
+from safegym.methods.sbc import SBC
+
+METHODS: dict[str, type[Method]] = {
+    "rbc1": RBC1,
+    "rbc2": RBC2,
+    "sbc": SBC,
+    "exact": Exact,
+    "calibrated": Calibrated,
+}
+
+
+def checked_method(method: object) -> Method:
+    """Return `method`, with `Calibrated()` for None."""
+    if method is None:
+        return Calibrated()
+    if not isinstance(method, Method):
+        names = ", ".join(f"safegym.{kind.__name__}()" for kind in METHODS.values())
+        raise ArgumentError(f"method={method!r:.100} is not a method: pass one of {names}.")
+    return method

@@ -1,0 +1,106 @@
+"""Calibrated: a fitted risk model, inflated until a fresh sample vouches for it."""
+
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from safegym.bounds import CalibratedBound, spread
+from safegym.errors import ArgumentError
+from safegym.methods.base import Method, Plan, Verdict
+from safegym.methods.calibration_design import LEVELS, Design, best_design, design_for
+from safegym.methods.risk_fitting import fit_risk_model
+from safegym.numerics.binomial import complement, trials_for_no_hit, upper_bound
+from safegym.samples import DEFAULT_BUDGET, DRAW_CHOICES, Source
+from safegym.validation import MAX_STEPS, Array, integer, probability
+
+_FITTING_SHARE = 0.25
+
+
+def calibrate(rates: Array, exits: Array, design: Design) -> float:
+    """The least inflation that covers the upper bound of all states but the `design.tolerated` worst."""
+    uppers = upper_bound(exits, design.n_draws, design.level)
+    scores = np.maximum(0, uppers - rates - design.floor) / spread(rates)
+    # The nudge keeps a state whose score ties with the cut covered after rounding.
+    return float(np.sort(scores)[-1 - design.tolerated]) * (1 + 1e-9) + 1e-9
+
+
+@dataclass(frozen=True)
+class Calibrated(Method):
+    """A tight bound for each state from at most `budget` simulator steps.
+
+    `budget=None` is 200,000 where states can be set. Where they are reached by rollouts it is larger, and is
+    announced before it is spent.
+    """
+
+    state_fraction: float = 0.95
+    confidence: float = 1 - 1e-6
+    budget: int | None = None
+
+    title: ClassVar[str] = "Calibrated"
+
+    def __post_init__(self) -> None:
+        self._check(probability, "state_fraction", "confidence")
+        if self.budget is not None:
+            self._check(integer, "budget", high=MAX_STEPS)
+
+    @property
+    def _least_states(self) -> int:
+        return trials_for_no_hit(LEVELS[-1] * complement(self.state_fraction), complement(self.confidence))
+
+    def plan(self, dimension: int, horizon: int = 1, overhead: int = 0) -> Plan:
+        """The sizes shown are those for a system with no exit; the fitted model decides the real ones."""
+        budget, least = self.budget or DEFAULT_BUDGET, self._least_states * horizon + overhead
+        if budget < least:
+            raise ArgumentError(
+                f"budget={budget:,} is too small for this guarantee: the least that will do is {least:,} steps, and "
+                f"a bound of 95% takes about {50 * (least - overhead):,}. Raise it, or lower state_fraction or confidence."
+            )
+        fitted = min(int(_FITTING_SHARE * budget), budget - least) // horizon
+        draws = (budget - overhead) // horizon - fitted
+        sizes = [
+            (draws // n_draws, n_draws) for n_draws in DRAW_CHOICES if draws // n_draws >= self._least_states
+        ]
+        rate = float(upper_bound(0, fitted, 0.9))
+        design = self._best(sizes, np.array([rate]), np.ones(1), False)
+        return Plan(
+            design.n_states,
+            design.n_draws,
+            budget,
+            self.state_fraction,
+            self.confidence,
+            max(0.0, 1 - rate - design.floor),
+        )
+
+    def supported(self, n_states: int, n_draws: int, dimension: int, horizon: int = 1) -> Plan:
+        designs = (
+            design_for(n_states, n_draws, level, self.state_fraction, self.confidence) for level in LEVELS
+        )
+        safety = max((1 - design.floor for design in designs if design), default=0.0)
+        return Plan(
+            n_states, n_draws, n_states * n_draws * horizon, self.state_fraction, self.confidence, safety
+        )
+
+    def _best(
+        self, sizes: list[tuple[int, int]], rates: Array, weights: Array, deterministic: bool
+    ) -> Design:
+        return best_design(sizes, rates, weights, deterministic, self.state_fraction, self.confidence)
+
+    def run(self, source: Source, rng: np.random.Generator) -> Verdict:
+        examples = source.explore(self.budget, _FITTING_SHARE, self._least_states)
+        sizes = source.designs(self._least_states)
+        model, family = fit_risk_model(examples, source.safe_set, rng)
+        estimates = model.estimates(examples.states, source.safe_set)
+        design = self._best(sizes, estimates, examples.weights, source.deterministic)
+        # All is fixed by here, before the samples that carry the guarantee are drawn.
+        samples = source.draw("calibration", design.n_states, design.n_draws)
+        inflation = calibrate(model.estimates(samples.states, source.safe_set), samples.exits, design)
+        details = {
+            "model": family,
+            "examples": len(examples.states),
+            "q": design.level,
+            "tolerated": design.tolerated,
+            "inflation": inflation,
+        }
+        bound = CalibratedBound(model, design.floor, inflation)
+        return Verdict(True, bound, self.state_fraction, self.confidence, design.n_states, samples, details)

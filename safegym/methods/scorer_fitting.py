@@ -1,0 +1,163 @@
+"""Fitting each family of scorer. Every size is capped, so time and memory stay bounded in any dimension."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from safegym.numerics.scorers import ExitScorer, ForestScorer, MarginScorer, Network
+from safegym.samples import Examples
+from safegym.sets import SafeSet
+from safegym.validation import Array
+
+_MOST_FEATURES = 350
+_MOST_DEGREE = 8
+_EXAMPLES_A_FEATURE = 25
+_HIDDEN = (48, 48)
+_UPDATES = 4000
+_BATCH = 256
+_TREES, _LEAVES = 24, 96
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence the fitting libraries: a poor fit loses the comparison, and needs no warning."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _inputs(states: Array, degree: int) -> Network:
+    """A network with no layer yet, whose features are all the monomials up to `degree`."""
+    monomials = np.array(list(itertools.combinations_with_replacement(range(states.shape[1] + 1), degree)))
+    scale = states.std(axis=0)
+    varies = scale > 1e-12 * np.abs(states).max(axis=0)
+    return Network(states.mean(axis=0), np.where(varies, scale, 1.0), np.ascontiguousarray(monomials.T), ())
+
+
+def _least_squares(features: Array, targets: Array) -> Array:
+    gram = features.T @ features
+    norms = np.sqrt(np.diag(gram)) + 1e-300
+    ridged = gram / norms / norms[:, None] + 1e-11 * np.eye(len(gram))
+    return np.asarray(np.linalg.solve(ridged, features.T @ targets / norms[:, None]) / norms[:, None])
+
+
+def _changes(examples: Examples, safe_set: SafeSet) -> tuple[Array, Array]:
+    """The states, and how far each clearance moved. Wild successors are clipped, and lost ones left out."""
+    usable = np.isfinite(examples.clearances).all(axis=1)
+    before = safe_set.clearances(examples.states[usable])
+    reach = 2 * np.abs(before).max(axis=0)
+    return examples.states[usable], np.clip(examples.clearances[usable] - before, -reach, reach)
+
+
+def _with_heads(body: Network, states: Array, changes: Array) -> MarginScorer:
+    """Fit the change of each clearance, then the size of its error, on the features of `body`."""
+    features = np.column_stack([body.features(states), np.ones(len(states))])
+    mean = _least_squares(features, changes)
+    errors = np.abs(changes - features @ mean)
+    heads = np.hstack([mean, _least_squares(features, errors)])
+    least_spread = 0.15 * errors.mean(axis=0) + 1e-9 * np.abs(changes).mean() + 1e-300
+    return MarginScorer(
+        dataclasses.replace(body, layers=(*body.layers[:-1], (heads[:-1], heads[-1]))), least_spread
+    )
+
+
+def polynomial_margin(examples: Examples, safe_set: SafeSet) -> MarginScorer:
+    """Regress on polynomials, raising the degree while that clearly lowers the error on unseen examples."""
+    states, changes = _changes(examples, safe_set)
+    most, split = min(_MOST_FEATURES, len(states) / _EXAMPLES_A_FEATURE), len(states) * 3 // 4
+    best, least_error = _inputs(states, 1), np.inf
+    for degree in range(1, _MOST_DEGREE + 1):
+        if math.comb(states.shape[1] + degree, degree) > most:
+            break
+        body = _inputs(states, degree)
+        features = body.features(states)
+        residuals = changes[split:] - features[split:] @ _least_squares(features[:split], changes[:split])
+        error = np.log(np.mean(residuals**2, axis=0) + 1e-18 * np.mean(changes**2) + 1e-300).mean()
+        if error < least_error - 0.001:
+            best, least_error = body, error
+    return _with_heads(best, states, changes)
+
+
+def _trained(model_class: Any, states: Array, targets: Array, rng: np.random.Generator) -> Network:
+    body = _inputs(states, 1)
+    features = body.features(states).astype(np.float32)
+    model = model_class(
+        hidden_layer_sizes=_HIDDEN,
+        batch_size=_BATCH,
+        alpha=1e-3,
+        tol=0,
+        random_state=int(rng.integers(2**31)),
+        warm_start=True,
+    )
+    epochs = min(150, math.ceil(_UPDATES * _BATCH / len(states)))
+    for share, rate in ((0.6, 6e-3), (0.25, 1.5e-3), (0.15, 3e-4)):
+        model.set_params(max_iter=math.ceil(share * epochs), learning_rate_init=rate, n_iter_no_change=epochs)
+        model.fit(features, targets)
+    pairs = zip(model.coefs_, model.intercepts_, strict=True)
+    return dataclasses.replace(
+        body, layers=tuple((weights.astype(float), bias.astype(float)) for weights, bias in pairs)
+    )
+
+
+def network_margin(examples: Examples, safe_set: SafeSet, rng: np.random.Generator) -> MarginScorer:
+    """Regress on features that a small ReLU network learns, which can follow kinks and steep changes."""
+    from sklearn.neural_network import MLPRegressor
+
+    states, changes = _changes(examples, safe_set)
+    targets = (changes - changes.mean(axis=0)) / (changes.std(axis=0) + 1e-300)
+    return _with_heads(
+        _trained(MLPRegressor, states, np.squeeze(targets).astype(np.float32), rng), states, changes
+    )
+
+
+def network_exits(examples: Examples, rng: np.random.Generator) -> ExitScorer:
+    """Classify exits with a small ReLU network. It needs no margin and no shape of the noise."""
+    from sklearn.neural_network import MLPClassifier
+
+    return ExitScorer(_trained(MLPClassifier, examples.states, ~examples.exited, rng))
+
+
+def forest_exits(examples: Examples, rng: np.random.Generator) -> tuple[ForestScorer, Array]:
+    """Average decision trees, which suit jumps and discrete states. Also returns out-of-bag training scores."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    forest = RandomForestRegressor(
+        _TREES,
+        max_depth=12,
+        max_leaf_nodes=_LEAVES,
+        min_samples_leaf=4,
+        max_features=min(examples.states.shape[1], 6),
+        max_samples=min(len(examples.states), 20_000),
+        oob_score=True,
+        random_state=int(rng.integers(2**31)),
+    )
+    body = _inputs(
+        examples.states, 1
+    )  # the library works in single precision, so it gets standardised states
+    forest.fit((examples.states - body.center) / body.scale, ~examples.exited)
+    trees = [estimator.tree_ for estimator in forest.estimators_]
+    roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
+    children = np.concatenate(
+        [
+            np.column_stack([tree.children_left, tree.children_right]) + root
+            for tree, root in zip(trees, roots, strict=True)
+        ]
+    )
+    leaves = np.concatenate([tree.children_left < 0 for tree in trees])
+    children[leaves] = np.flatnonzero(leaves)[:, None]
+    coordinates = np.where(leaves, 0, np.concatenate([tree.feature for tree in trees]))
+    thresholds = (
+        np.concatenate([tree.threshold for tree in trees]) * body.scale[coordinates]
+        + body.center[coordinates]
+    )
+    values = np.concatenate([tree.value.ravel() for tree in trees])
+    depth = max(tree.max_depth for tree in trees)
+    return ForestScorer(
+        roots, coordinates, thresholds, children, values, depth
+    ), forest.oob_prediction_.round(12)

@@ -1,0 +1,1 @@
+"""Mathematics with no knowledge of envs or methods."""

@@ -1,0 +1,29 @@
+"""Policies: whatever a user passes becomes a `Policy`."""
+
+import os
+
+from safegym.errors import ArgumentError
+from safegym.introspection import is_a
+from safegym.policies.base import Policy
+from safegym.policies.foreign import FunctionPolicy, PredictorPolicy, ResettablePolicy
+from safegym.policies.sb3 import SB3Policy
+
+
+def as_policy(policy: object) -> Policy:
+    """The `Policy` for an SB3 model or its file, an object with `predict`, or a function."""
+    if isinstance(policy, Policy):
+        return policy
+    if isinstance(policy, str | os.PathLike) or any(
+        is_a(policy, "stable_baselines3", kind) for kind in ("BaseAlgorithm", "BasePolicy")
+    ):
+        return SB3Policy(policy)
+    if hasattr(policy, "predict"):
+        return PredictorPolicy(policy)
+    if callable(policy):
+        return (
+            ResettablePolicy(policy) if callable(getattr(policy, "reset", None)) else FunctionPolicy(policy)
+        )
+    raise ArgumentError(
+        f"policy={policy!r:.200} is not a policy. Pass a function from one observation to one action or an "
+        "SB3 model (--policy on the command line); None works only on an env with a default_policy."
+    )

@@ -1,0 +1,98 @@
+"""The one form that every policy takes inside safegym."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safegym.introspection import fingerprint
+from safegym.validation import Array
+
+Memory = Array | None
+
+
+class Policy(ABC):
+    """A map from observations and explicit memory to actions. It can be called, and has SB3's `predict`."""
+
+    name: str
+    batched = False  # `act` takes stacked observations, not a list
+    costly = False  # a call costs far more than an env step, so it pays to batch across env copies
+    pure = False  # no noise and no shared state, so threads may call it
+    deterministic: bool | None = None  # the mode asked of a model that has both
+
+    _own_memory: Memory = None
+
+    @abstractmethod
+    def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
+        """Actions for a batch. Memory has one row an observation, and is None at the start of an episode."""
+
+    def bound_to(self, observation_space: gym.Space[Any], action_space: gym.Space[Any]) -> "Policy":
+        """The policy that sampling uses on an env with these spaces, or an error if they do not fit."""
+        return self
+
+    def fingerprint(self) -> str:
+        """A digest that changes when the policy's behaviour does."""
+        return fingerprint(
+            {key: value for key, value in vars(self).items() if key not in ("_own_memory", "name")}
+        )
+
+    def revision(self) -> object:
+        """A quick token that changes when the policy may have been trained. None if that cannot be seen."""
+        return None
+
+    def describe(self) -> dict[str, Any]:
+        """What a certificate records of the policy."""
+        return {"name": self.name, "fingerprint": self.fingerprint(), "deterministic": self.deterministic}
+
+    def act_on_list(self, observations: Sequence[Any], memory: Memory) -> tuple[Any, Memory]:
+        """`act` for a list of observations."""
+        return self.act(stack(observations) if self.batched else observations, memory)
+
+    def is_batch(self, observation: Any) -> bool:
+        """Whether `predict` was given several observations."""
+        return np.ndim(observation) > 1
+
+    def predict(
+        self,
+        observation: Any,
+        state: Memory = None,
+        episode_start: Array | None = None,
+        deterministic: bool = True,
+    ) -> tuple[Any, Memory]:
+        """SB3's interface. `state` is the memory; it starts afresh when None and where `episode_start` is set."""
+        batch = self.is_batch(observation)
+        observations = observation if batch else stack([observation])
+        actions, memory = self.act(observations, state)
+        if state is not None and episode_start is not None and np.any(episode_start):
+            starting = np.asarray(episode_start, dtype=bool).reshape(-1)
+            fresh_actions, fresh_memory = self.act(observations, None)
+            assert memory is not None and fresh_memory is not None
+            actions[starting], memory[starting] = fresh_actions[starting], fresh_memory[starting]
+        action = actions if batch else actions[0]
+        return (action.item() if np.ndim(action) == 0 else np.array(action)), memory
+
+    def __call__(self, observation: Any) -> Any:
+        """The next action, with memory kept here until `reset`."""
+        action, self._own_memory = self.predict(observation, self._own_memory)
+        return action
+
+    def reset(self) -> None:
+        """Forget the memory kept by calls. Do this at the start of each episode."""
+        self._own_memory = None
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+def stack(observations: Sequence[Any]) -> Any:
+    """A list of observations as one batch, with a dict of arrays for Dict observations."""
+    if isinstance(observations[0], Mapping):
+        return {key: stack([observation[key] for observation in observations]) for key in observations[0]}
+    return np.array(observations)
+
+
+def rows_of(memory: Memory, rows: Any) -> Memory:
+    """Some rows of a memory that may be absent."""
+    return None if memory is None else memory[rows]

@@ -1,0 +1,133 @@
+"""Opening Stable-Baselines3's files, old ones included. Both kinds hold pickles, so opening runs their code."""
+
+import base64
+import io
+import json
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safegym.errors import ArgumentError, SafeGymError, import_extra
+from safegym.files import PathLike
+from safegym.randomness import borrowed_globals
+
+# Acting needs none of these, and they are what fails to unpickle in another Python version.
+_TRAINING_ONLY = {
+    "learning_rate": 0.0,
+    "lr_schedule": lambda _: 0.0,
+    "clip_range": 0.0,
+    "clip_range_vf": None,
+    "exploration_schedule": lambda _: 0.0,
+    "buffer_size": 1,
+    "seed": None,
+    "action_noise": None,
+}
+
+
+class _OldObject:
+    """Stands in for a class of the old `gym` package, which need not be installed."""
+
+    def __init__(self, *args: object, **kwargs: object) -> None: ...
+
+    def __setstate__(self, state: object) -> None:
+        vars(self).update(state if isinstance(state, dict) else {})
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        if module.partition(".")[0] == "gym":
+            return type(name, (_OldObject,), {})
+        if module.startswith("numpy.random"):  # a space's saved generator, whose layout changed with NumPy
+            return _OldObject
+        return super().find_class(module, name)
+
+
+def _modern(space: Any) -> Any:
+    """A space of the old `gym` package as Gymnasium's."""
+    if not isinstance(space, _OldObject):
+        for part in getattr(space, "spaces", {}).values() if isinstance(space, gym.spaces.Dict) else ():
+            _modern(part)
+        space._np_random = None
+        return space
+    old: Any = space
+    converters = {
+        "Box": lambda: gym.spaces.Box(old.low, old.high, dtype=np.dtype(old.dtype).type),
+        "Discrete": lambda: gym.spaces.Discrete(old.n, start=getattr(old, "start", 0)),
+        "MultiDiscrete": lambda: gym.spaces.MultiDiscrete(old.nvec),
+        "MultiBinary": lambda: gym.spaces.MultiBinary(old.n),
+        "Dict": lambda: gym.spaces.Dict({key: _modern(part) for key, part in old.spaces.items()}),
+    }
+    return converters[type(space).__name__]()  # type: ignore[no-untyped-call]
+
+
+def _algorithm(data: dict[str, Any]) -> Any:
+    """The class that saved `data`. A zip does not name it, but its settings give it away."""
+    module = data["policy_class"].get("__module__", "")
+    contrib = {
+        "RecurrentPPO": "recurrent" in module,
+        "MaskablePPO": "maskable" in module,
+        "TRPO": "cg_max_steps" in data,
+        "TQC": "top_quantiles_to_drop_per_net" in data,
+        "QRDQN": "qrdqn" in module,
+    }
+    core = {
+        "DQN": "exploration_rate" in data,
+        "SAC": "target_entropy" in data,
+        "DDPG": data.get("policy_delay") == 1 and data.get("target_noise_clip") == 0,
+        "TD3": "policy_delay" in data,
+        "PPO": "clip_range" in data,
+        "A2C": "gae_lambda" in data,
+    }
+    name = next((name for name, matches in {**contrib, **core}.items() if matches), None)
+    if name is None:
+        raise ValueError("its algorithm is unknown")
+    if name in contrib:
+        return getattr(import_extra("sb3_contrib", "sb3", also="sb3-contrib"), name)
+    return getattr(import_extra("stable_baselines3", "sb3"), name)
+
+
+def load_model(path: PathLike) -> Any:
+    """The model in a `.zip`, on the CPU. Global random state is left alone."""
+    file = Path(path) if Path(path).exists() else Path(f"{path}.zip")
+    if not file.is_file():
+        raise ArgumentError(f"There is no model file {path}. Give the path of a .zip written by model.save.")
+    import_extra("stable_baselines3", "sb3")
+    try:
+        with zipfile.ZipFile(file) as archive:
+            data = json.loads(archive.read("data"))
+        replacements = {key: value for key, value in _TRAINING_ONLY.items() if key in data}
+        for key in ("observation_space", "action_space"):
+            replacements[key] = _modern(
+                _Unpickler(io.BytesIO(base64.b64decode(data[key][":serialized:"]))).load()
+            )
+        with borrowed_globals():
+            return _algorithm(data).load(file, device="cpu", custom_objects=replacements)
+    except SafeGymError:
+        raise
+    except Exception as error:
+        raise ArgumentError(
+            f"{file} cannot be loaded as an SB3 model ({error!r:.300}). Give a .zip written by model.save, "
+            "or load the model yourself and pass the object."
+        ) from error
+
+
+def load_statistics(path: PathLike) -> Any:
+    """The `VecNormalize` in a file, frozen."""
+    import_extra("stable_baselines3", "sb3")
+    try:
+        with open(path, "rb") as file:
+            statistics = _Unpickler(file).load()
+        statistics.observation_space = _modern(statistics.observation_space)
+        statistics.action_space = _modern(statistics.action_space)
+    except Exception as error:
+        raise ArgumentError(
+            f"{path} cannot be loaded as VecNormalize statistics ({error!r:.300}). "
+            "Give the file written by VecNormalize.save."
+        ) from error
+    # VecNormalize deletes these when it is pickled or copied, and fails if they are missing.
+    vars(statistics).update(training=False, class_attributes={}, returns=np.zeros(1))
+    return statistics

@@ -1,0 +1,1 @@
+"""Certificates for people: text, plots and a page."""

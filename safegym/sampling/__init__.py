@@ -1,0 +1,1 @@
+"""Drawing independent transitions from an env under a policy."""

@@ -1,0 +1,126 @@
+"""The checks that run before sampling, and the route that they choose."""
+
+from dataclasses import dataclass
+
+import gymnasium as gym
+import numpy as np
+
+from safegym.errors import ArgumentError
+from safegym.introspection import fingerprint
+from safegym.randomness import borrowed_globals, stream
+from safegym.sampling import check_episodes, check_reset
+from safegym.sampling.by_episode import EpisodeSimulator
+from safegym.sampling.by_reset import ResetSimulator
+from safegym.sampling.by_vector import VectorSimulator
+from safegym.sampling.loop import Loop
+from safegym.sampling.probing import Prober
+from safegym.sampling.simulator import Route, Simulator
+from safegym.sets import Region
+
+_COPIES_FOR_COSTLY_POLICY = 64
+_WRAPPERS_WITH_MEMORY = {"FrameStackObservation", "DelayObservation", "StickyAction", "TimeAwareObservation"}
+_SIMULATORS: dict[str, type[Simulator]] = {
+    "vector": VectorSimulator,
+    "reset": ResetSimulator,
+    "snapshot": EpisodeSimulator,
+    "replay": EpisodeSimulator,
+}
+_ROUTES = {
+    "vector": "States are set in the env's native vector env.",
+    "reset": "States are set by reset, beneath the env's wrappers.",
+    "snapshot": "Draws start from copies of the env, which went on exactly as the original did.",
+    "replay": "Draws start by replaying the episode from its seed, then take fresh noise.",
+}
+
+
+@dataclass(frozen=True)
+class CheckReport:
+    """What the checks found. They raise where sampling would be unsound."""
+
+    route: Route
+    findings: tuple[str, ...]
+    deterministic: bool | None  # None where no step was taken
+    has_memory: bool
+    steps: int
+    behaviour: str | None  # a digest of the trials, which tells an edited env from the one it was
+
+
+def simulator_for(loop: Loop, route: Route) -> Simulator:
+    """The simulator that follows a route."""
+    return _SIMULATORS[route.kind](loop, route)
+
+
+class Checker:
+    """Checks a loop. `most_steps` is known before `run` spends any."""
+
+    def __init__(self, loop: Loop, seed: int, *, copies: int | None = None, thorough: bool = False) -> None:
+        self._loop, self._copies = loop, copies
+        self._prober = Prober(loop, stream(seed, "checks"))
+        with borrowed_globals():
+            self._vouched = check_reset.is_vouched_for(self._prober)
+        self._takes_steps = thorough or not self._vouched
+        stepping = check_reset.MAX_STEPS if loop.recipe.sets_states else check_episodes.MAX_STEPS
+        self.most_steps = stepping + check_episodes.MAX_STEPS // 5 if self._takes_steps else 0
+
+    def run(self) -> CheckReport:
+        """Run the checks, leaving the global generators as they were."""
+        prober = self._prober
+        with borrowed_globals():
+            prober.seed_everything(self._loop.lane, prober.seed())
+            route, varied = self._for_set_states() if self._loop.recipe.sets_states else self._for_episodes()
+        deterministic = not (varied or prober.noise_sources) if self._takes_steps else None
+        if prober.noise_sources:
+            prober.findings.append(
+                f"Noise comes from {', '.join(sorted(prober.noise_sources))}, and differs between draws."
+            )
+        elif self._takes_steps:
+            prober.findings.append(
+                "The noise differs between draws."
+                if varied
+                else "The loop is deterministic as far as was seen: each state is either safe or not."
+            )
+        has_memory = prober.policy_has_memory or any(
+            wrapper["class"] in _WRAPPERS_WITH_MEMORY for wrapper in self._loop.recipe.identity["wrappers"]
+        )
+        repeatable = route.reproducible and self._takes_steps
+        behaviour = (
+            fingerprint([path.astype(np.float32) for path in prober.paths[:2]]) if repeatable else None
+        )
+        return CheckReport(
+            route, (*prober.findings, _ROUTES[route.kind]), deterministic, has_memory, prober.steps, behaviour
+        )
+
+    def _for_set_states(self) -> tuple[Route, bool]:
+        prober, recipe = self._prober, self._loop.recipe
+        states = check_reset.check_states(prober)
+        reproducible, varied = check_reset.check_steps(prober, states) if self._takes_steps else (True, False)
+        if self._vouched or (reproducible and check_reset.vector_agrees(prober, states, varied)):
+            plain = (
+                recipe.policy.pure and recipe.states == "uniform" and not isinstance(recipe.safe_set, Region)
+            )
+            return Route("vector", pure=self._vouched and plain), varied
+        return Route("reset", self._count_copies(None), reproducible=reproducible), varied
+
+    def _for_episodes(self) -> tuple[Route, bool]:
+        outside_noise = check_episodes.check_replay(self._prober)
+        visited = self._loop.recipe.states == "visited"
+        faithful = check_episodes.copy_is_faithful(self._prober) if visited else None
+        return Route(
+            "snapshot" if faithful else "replay", self._count_copies(faithful), outside_noise=outside_noise
+        ), False
+
+    def _count_copies(self, faithful: bool | None) -> int:
+        loop = self._loop
+        wanted = self._copies or (_COPIES_FOR_COSTLY_POLICY if loop.recipe.policy.costly else 1)
+        if wanted == 1 or loop.exclusive or loop.policy_reads_env:
+            return 1
+        if isinstance(loop.recipe.env, gym.Env):
+            return (
+                wanted
+                if (check_episodes.copy_is_faithful(self._prober) if faithful is None else faithful)
+                else 1
+            )
+        try:
+            return wanted if check_episodes.lanes_are_apart(self._prober) else 1
+        except ArgumentError:
+            return 1

@@ -1,0 +1,34 @@
+"""What the scripts share: the benchmark ids, plain Monte Carlo and Markdown tables."""
+
+import gymnasium as gym
+import numpy as np
+
+from safegym_envs.benchmarks.systems import BENCHMARKS
+
+IDS = [f"safegym/{name}-v0" for name in BENCHMARKS]
+
+
+def short(env_id):
+    """An id without its namespace and version."""
+    return env_id.split("/")[-1].removesuffix("-v0")
+
+
+def monte_carlo_risk(env_id, states, draws, seed):
+    """The share of `draws` steps from each state that leave the safe set, with none of safegym's sampling."""
+    repeats = max(1, min(draws, 50_000 // len(states)))
+    envs = gym.make_vec(env_id, len(states) * repeats)
+    starts = np.repeat(states, repeats, axis=0)
+    envs.reset(seed=seed)
+    rounds = -(-draws // repeats)
+    exits = np.zeros(len(starts))
+    for _ in range(rounds):
+        observations, _ = envs.reset(options={"state": starts})
+        exits += envs.step(envs.default_policy.predict(observations)[0])[2]
+    return exits.reshape(len(states), repeats).mean(axis=1) / rounds
+
+
+def print_table(header, rows):
+    """Print Markdown, each row as soon as it is ready."""
+    print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
