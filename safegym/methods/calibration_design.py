@@ -93,5 +93,5 @@ def best_design(
     designs = [design_for(*size, level, state_fraction, confidence) for size in sizes for level in LEVELS]
     return min(
         (design for design in designs if design),
-        key=lambda design: _expected_risk(design, means, mass / mass.sum(), 0.9 if deterministic else 0.1),
+        key=lambda design: _expected_risk(design, means, mass / mass.sum(), 0.9 if deterministic else 0.02),
     )

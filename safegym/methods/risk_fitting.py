@@ -17,7 +17,7 @@ _LEAST_EXAMPLES = 40
 _LEAST_FOR_NETWORKS = 2000
 _LEAST_EXITS_FOR_CLASSIFIERS = 8
 _CAUTION = 0.8  # the confidence at which each stretch of the link bounds its exit rate
-_SHIFT = 0.5  # how far the link leans toward safe states, in square roots of the number of exits
+_ENOUGH_EXITS = 100  # among the held-out examples, for the best of them to be taken at its word
 
 
 def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float], list[float]]:
@@ -39,7 +39,7 @@ def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float],
     edges = isotonic_regression(exits / counts, weights=counts, increasing=False).blocks
     hits, sizes = np.add.reduceat(exits, edges[:-1]), np.add.reduceat(counts, edges[:-1])
     ranked, ends = np.repeat(values, counts), np.cumsum(sizes)
-    shift = _SHIFT * np.sqrt(exits.sum()) if cautious else 0
+    shift = 5 + 0.3 * np.sqrt(exits.sum()) if cautious else 0  # counted in examples, toward the safe side
     rates = upper_bound(hits, sizes, _CAUTION) if cautious else (hits + 0.25) / (sizes + 0.5)
     ranks = np.where(hits == sizes, ends - 1, ends - sizes / 2) + shift
     if len(sizes) > 1 and hits[-1] == 0:
@@ -48,7 +48,7 @@ def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float],
     knots = ranked[np.minimum(ranks.astype(int), len(ranked) - 1)]
     knots = np.where(counts[edges[1:] - 1] > 2 * shift + 1, np.minimum(knots, values[edges[1:] - 1]), knots)
     knots, first = np.unique(np.maximum.accumulate(knots), return_index=True)
-    return knots.tolist(), np.maximum.accumulate(rates[::-1])[::-1][first].tolist()
+    return knots.tolist(), np.minimum.accumulate(rates)[first].tolist()
 
 
 def _candidates(
@@ -79,7 +79,7 @@ def fit_risk_model(examples: Examples, safe_set: SafeSet, rng: np.random.Generat
         # The end is held out, not a random part, because neighbouring examples may share an episode.
         split = int(count * (1 - _HELD_OUT))
         train, held_out = examples.rows(slice(split)), examples.rows(slice(split, None))
-        best_losses = None
+        best_losses, doubt = None, held_out.exited.sum() < _ENOUGH_EXITS
         with fitting.quietly():
             for name, scorer, apart in _candidates(train, safe_set, rng):
                 scores = scorer(examples.states, safe_set)
@@ -89,7 +89,7 @@ def fit_risk_model(examples: Examples, safe_set: SafeSet, rng: np.random.Generat
                     RiskModel(scorer, *fit_link(scores[:split], train.exited, False)), held_out, safe_set
                 )
                 gains = None if best_losses is None else best_losses - losses
-                # A later model must win by more than chance, since the simpler ones generalise better.
-                if gains is None or gains.mean() > gains.std() / np.sqrt(len(gains)):
+                # With few exits a later model must win by more than chance: the simpler ones generalise better.
+                if gains is None or gains.mean() > doubt * gains.std() / np.sqrt(len(gains)):
                     best, best_losses = (name, scorer, scores), losses
     return RiskModel(best[1], *fit_link(best[2], examples.exited, True)), best[0]

@@ -32,12 +32,23 @@ def quietly() -> Iterator[None]:
         yield
 
 
-def _inputs(states: Array, degree: int) -> Network:
-    """A network with no layer yet, whose features are all the monomials up to `degree`."""
-    monomials = np.array(list(itertools.combinations_with_replacement(range(states.shape[1] + 1), degree)))
+def _inputs(states: Array, mixed: int = 1, pure: int = 1) -> Network:
+    """A network with no layer yet. Its features: monomials up to degree `mixed`, then powers up to `pure`."""
+    factors = range(states.shape[1] + 1)
+    terms = list(itertools.combinations_with_replacement(factors, mixed))
+    terms += [(factor,) * power for power in range(mixed + 1, pure + 1) for factor in factors[1:]]
+    monomials = np.array([term + (0,) * (pure - len(term)) for term in terms])
     scale = states.std(axis=0)
     varies = scale > 1e-12 * np.abs(states).max(axis=0)
     return Network(states.mean(axis=0), np.where(varies, scale, 1.0), np.ascontiguousarray(monomials.T), ())
+
+
+def _degrees(dimension: int, most_features: float) -> list[tuple[int, int]]:
+    """The pairs (mixed, pure) to try. Where few products fit, powers of single coordinates still do."""
+    pairs = [(degree, degree) for degree in range(1, _MOST_DEGREE + 1)]
+    pairs += [(mixed, pure) for mixed in (1, 2) for pure in (3, 5, 7) if dimension > 3]
+    sizes = {pair: math.comb(dimension + pair[0], pair[0]) + dimension * (pair[1] - pair[0]) for pair in pairs}
+    return sorted((pair for pair in pairs if sizes[pair] <= most_features), key=sizes.__getitem__)
 
 
 def _least_squares(features: Array, targets: Array) -> Array:
@@ -71,11 +82,9 @@ def polynomial_margin(examples: Examples, safe_set: SafeSet) -> MarginScorer:
     """Regress on polynomials, raising the degree while that clearly lowers the error on unseen examples."""
     states, changes = _changes(examples, safe_set)
     most, split = min(_MOST_FEATURES, len(states) / _EXAMPLES_A_FEATURE), len(states) * 3 // 4
-    best, least_error = _inputs(states, 1), np.inf
-    for degree in range(1, _MOST_DEGREE + 1):
-        if math.comb(states.shape[1] + degree, degree) > most:
-            break
-        body = _inputs(states, degree)
+    best, least_error = _inputs(states), np.inf
+    for degrees in _degrees(states.shape[1], most):
+        body = _inputs(states, *degrees)
         features = body.features(states)
         residuals = changes[split:] - features[split:] @ _least_squares(features[:split], changes[:split])
         error = np.log(np.mean(residuals**2, axis=0) + 1e-18 * np.mean(changes**2) + 1e-300).mean()
@@ -85,7 +94,7 @@ def polynomial_margin(examples: Examples, safe_set: SafeSet) -> MarginScorer:
 
 
 def _trained(model_class: Any, states: Array, targets: Array, rng: np.random.Generator) -> Network:
-    body = _inputs(states, 1)
+    body = _inputs(states)
     features = body.features(states).astype(np.float32)
     model = model_class(
         hidden_layer_sizes=_HIDDEN,
@@ -117,10 +126,20 @@ def network_margin(examples: Examples, safe_set: SafeSet, rng: np.random.Generat
 
 
 def network_exits(examples: Examples, rng: np.random.Generator) -> ExitScorer:
-    """Classify exits with a small ReLU network. It needs no margin and no shape of the noise."""
+    """Classify exits with a small ReLU network. It needs no margin and no shape of the noise.
+
+    Where there is a margin, the network also learns near misses and far exits, which steadies its features.
+    """
     from sklearn.neural_network import MLPClassifier
 
-    return ExitScorer(_trained(MLPClassifier, examples.states, ~examples.exited, rng))
+    labels = [~examples.exited]
+    if examples.clearances.shape[1]:
+        margins = np.nan_to_num(examples.clearances.min(axis=1), nan=-1e300)
+        shares = np.minimum(examples.exited.mean() * np.array([0.4, 0.7, 1.4, 2, 3]), 0.9)
+        labels += [margins > edge for edge in np.unique(np.quantile(margins, shares, method="lower"))]
+    network = _trained(MLPClassifier, examples.states, np.squeeze(np.column_stack(labels)), rng)
+    weights, bias = network.layers[-1]
+    return ExitScorer(dataclasses.replace(network, layers=(*network.layers[:-1], (weights[:, :1].copy(), bias[:1]))))
 
 
 def forest_exits(examples: Examples, rng: np.random.Generator) -> tuple[ForestScorer, Array]:
