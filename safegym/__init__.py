@@ -1,7 +1,51 @@
+"""Statistical safety certificates for policies in black-box Gymnasium envs.
+
+The names below, and `safegym.sb3`, are the public interface. All other modules may change.
+"""
+
+from safegym.auditing import audit
 from safegym.certificate import Certificate, load
-from safegym.certification import certify
-from safegym.methods import *
-from safegym.methods import SBC, RBC1, RBC2, Exact, Calibrated
-from safegym.sets import Ball, Box, Ellipsoid, NotTerminated, Region
+from safegym.certification import certify, check
+from safegym.data import certify_data, collect
+from safegym.environment.adapters import register_adapter
+from safegym.errors import SafeGymError, SafeGymWarning
+from safegym.methods.calibrated import Calibrated
+from safegym.methods.exact import Exact
+from safegym.methods.rbc import RBC1, RBC2
+from safegym.methods.sbc import SBC
 from safegym.policies.pid import PID
 from safegym.policies.sb3 import SB3Policy
+from safegym.sets import Ball, Box, Ellipsoid, NotTerminated, Region
+from safegym.wrappers.noise import ActionNoise, ObservationNoise
+from safegym.wrappers.safety import PACSafetyWrapper
+from safegym.wrappers.vector import VectorPACSafetyWrapper
+
+__version__ = "0.1.0"
+__all__ = [
+    "PID",
+    "RBC1",
+    "RBC2",
+    "SBC",
+    "ActionNoise",
+    "Ball",
+    "Box",
+    "Calibrated",
+    "Certificate",
+    "Ellipsoid",
+    "Exact",
+    "NotTerminated",
+    "ObservationNoise",
+    "PACSafetyWrapper",
+    "Region",
+    "SB3Policy",
+    "SafeGymError",
+    "SafeGymWarning",
+    "VectorPACSafetyWrapper",
+    "audit",
+    "certify",
+    "certify_data",
+    "check",
+    "collect",
+    "load",
+    "register_adapter",
+]

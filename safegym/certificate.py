@@ -104,11 +104,7 @@ class Certificate:
 
     def to_dict(self) -> dict[str, Any]:
         """The certificate as plain data, as its file holds it."""
-        data = {
-            field.name: getattr(self, field.name)
-            for field in dataclasses.fields(self)
-            if field.name != "_bound"
-        }
+        data = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name != "_bound"}
         arrays = {name: data[name].tolist() for name in _ARRAYS}
         return data | arrays | {"safe_set": self.safe_set.to_dict(), "bound": self._bound.to_dict()}
 
@@ -133,12 +129,7 @@ class Certificate:
         from safegym.reporting.plot import plot_bound  # keeps Matplotlib out of `import safegym`
 
         return plot_bound(
-            self,
-            ax,
-            trajectories=trajectories,
-            coordinates=coordinates,
-            at=at,
-            counterexamples=counterexamples,
+            self, ax, trajectories=trajectories, coordinates=coordinates, at=at, counterexamples=counterexamples
         )
 
     def __str__(self) -> str:
@@ -162,9 +153,7 @@ class Certificate:
 
 def bounds_inside(bound: Bound, states: Array, safe_set: SafeSet) -> Array:
     """A bound at states inside the set, a block at a time, so that memory stays flat."""
-    blocks = (
-        bound.values(states[first : first + _BLOCK], safe_set) for first in range(0, len(states), _BLOCK)
-    )
+    blocks = (bound.values(states[first : first + _BLOCK], safe_set) for first in range(0, len(states), _BLOCK))
     return np.concatenate([np.empty(0), *blocks])
 
 

@@ -80,6 +80,27 @@ def certify(
         return issue(method, session.sampler, session.record, session.seed)
 
 
+def check(
+    env: EnvLike,
+    policy: object = None,
+    *,
+    safe_set: SafeSet | None = None,
+    states: States = "uniform",
+    horizon: int = 1,
+    seed: int | None = None,
+) -> str:
+    """Run the checks that precede every certification, and say what they found. A failed one raises.
+
+    They take at most a few hundred simulator steps. The arguments are those of `certify`.
+    """
+    options: dict[str, Any] = {"safe_set": safe_set, "states": states, "horizon": horizon, "seed": seed}
+    with sampling_session(env, policy, purpose={}, thorough=True, **options) as session:
+        heading = (
+            f"{session.record['env']['id']} can be certified. The checks took {session.report.steps} simulator steps."
+        )
+        return "\n- ".join([heading, *session.report.findings])
+
+
 def issue(method: Method, source: Source, record: dict[str, Any], seed: int) -> Certificate:
     """Run a method on a source, and write up its verdict."""
     verdict = method.run(source, stream(seed, "method"))
@@ -125,11 +146,7 @@ def issue(method: Method, source: Source, record: dict[str, Any], seed: int) -> 
 
 def _versions(record: dict[str, Any]) -> dict[str, str]:
     packages = ["pac-safegym", "gymnasium", "numpy", "scipy", "highspy", "scikit-learn"]
-    if (
-        record["policy"]
-        and record["policy"]["deterministic"] is not None
-        and "stable_baselines3" in sys.modules
-    ):
+    if record["policy"] and record["policy"]["deterministic"] is not None and "stable_baselines3" in sys.modules:
         packages += ["stable-baselines3", "torch"]
     return {"python": platform.python_version(), **{package: _version(package) for package in packages}}
 

@@ -28,9 +28,7 @@ def read_document(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     """The content of a file from `write_document`, refused if it is cut off, edited or too new."""
     try:
         if Path(path).stat().st_size > _MAX_BYTES:
-            raise ArgumentError(
-                f"{path} is over {_MAX_BYTES >> 20} MB, so it is no {kind} file. Check the path."
-            )
+            raise ArgumentError(f"{path} is over {_MAX_BYTES >> 20} MB, so it is no {kind} file. Check the path.")
         fields = json.loads(Path(path).read_bytes())
         stated = fields.pop("sha256", None) if isinstance(fields, dict) else None
         actual = checksum(fields)
@@ -50,7 +48,5 @@ def read_document(path: PathLike, kind: str, version: int) -> dict[str, Any]:
             f"{path} has the newer format version {found}; this safegym reads up to {version}. Upgrade it."
         )
     if stated != actual:
-        raise ArgumentError(
-            f"{path} was edited or damaged: its checksum does not match. Restore it, or make it again."
-        )
+        raise ArgumentError(f"{path} was edited or damaged: its checksum does not match. Restore it, or make it again.")
     return fields

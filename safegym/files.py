@@ -3,6 +3,7 @@
 import contextlib
 import os
 import uuid
+from collections.abc import Iterable
 from pathlib import Path
 
 from safegym.errors import StorageError
@@ -43,8 +44,10 @@ def write_atomically(path: PathLike, content: bytes) -> None:
             partial.unlink()
 
 
-def check_writable(path: PathLike) -> None:
-    """Fail now, before any work is spent, if `path` could not be written later."""
+def check_writable(path: PathLike, apart_from: Iterable[PathLike | None] = ()) -> None:
+    """Fail now, before any work is spent, if `path` could not be written later or is one of the inputs."""
+    if any(other and os.path.realpath(other) == os.path.realpath(path) for other in apart_from):
+        raise StorageError(f"Writing {path} would destroy an input of this command. Choose another name.")
     try:
         partial = _partial(_target(path))
         partial.touch()

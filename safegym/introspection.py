@@ -34,9 +34,14 @@ def _ancestry(kind: type) -> frozenset[tuple[str, str]]:
     return frozenset((package_of(base), base.__name__) for base in kind.__mro__)
 
 
+def module_of(definition: Any) -> str:
+    """The module that defines a class or function. Some classes from C have none."""
+    return str(getattr(definition, "__module__", "builtins"))
+
+
 def package_of(definition: Any) -> str:
     """The top-level package that defines a class or function."""
-    return str(getattr(definition, "__module__", "")).partition(".")[0]
+    return module_of(definition).partition(".")[0]
 
 
 def is_generator(value: object) -> bool:
@@ -74,9 +79,7 @@ def _function_parts(function: types.FunctionType) -> Parts:
         value = function.__globals__.get(name)
         if isinstance(value, types.ModuleType):
             if not _is_library(value.__name__):
-                yield from (
-                    (f"{name}.{member}", vars(value)[member]) for member in names if member in vars(value)
-                )
+                yield from ((f"{name}.{member}", vars(value)[member]) for member in names if member in vars(value))
         elif name in function.__globals__ and (not library or is_generator(value)):
             yield name, value
 
@@ -85,7 +88,7 @@ def _class_parts(kind: type) -> Parts:
     for base in kind.__mro__:
         # An installed env's methods are searched too, since they may draw from a module's generator.
         foreign_env = ("gymnasium", "Env") in _ancestry(base) and package_of(base) != "gymnasium"
-        if foreign_env or not _is_library(base.__module__):
+        if foreign_env or not _is_library(module_of(base)):
             for name, value in vars(base).items():
                 if not name.startswith(("__", "_abc_")) or name == "__call__":
                     yield name, value
@@ -98,9 +101,7 @@ def parts(value: Any) -> Parts:
     if is_a(value, "logging", "Logger") or is_a(value, "torch", "Tensor"):
         return ()
     if isinstance(value, dict):
-        return [
-            (str(key) if isinstance(key, (*_PLAIN, tuple)) else "<key>", item) for key, item in value.items()
-        ]
+        return [(str(key) if isinstance(key, (*_PLAIN, tuple)) else "<key>", item) for key, item in value.items()]
     if isinstance(value, list | tuple | deque):
         return [(str(index), item) for index, item in enumerate(value)]
     if isinstance(value, set | frozenset):
@@ -155,9 +156,7 @@ def _own_bytes(value: Any) -> bytes:
         return repr(value.item() if isinstance(value, np.generic) else value).encode()
     if isinstance(value, types.FunctionType) and not _is_library(value.__module__):
         return _code_text(value.__code__).encode()
-    named = isinstance(
-        value, type | types.FunctionType | types.BuiltinFunctionType | types.ModuleType | np.ufunc
-    )
+    named = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType | types.ModuleType | np.ufunc)
     return str((value if named else type(value)).__name__).encode()
 
 

@@ -12,6 +12,7 @@ from safegym.validation import Array
 Columns = dict[str, Array]
 
 DEFAULT_BUDGET = 200_000
+MOST_EXAMPLES = 100_000
 DRAW_CHOICES = (1, 2, 3, 5, 8, 12, 20, 30, 45, 70, 100, 140, 200, 300, 450, 700, 1000, 2000)
 
 
@@ -23,9 +24,7 @@ class Batch:
     successors: Array  # (states, draws, dimension): where each draw ended
     exited: Array  # (states, draws)
     steps: int
-    cut_short: int = (
-        0  # draws whose episode ended inside the safe set before the horizon; they count as exits
-    )
+    cut_short: int = 0  # draws whose episode ended inside the safe set before the horizon; they count as exits
     lowest: Array | None = None  # (states, draws, faces): the least clearances on the way, over several steps
 
 
@@ -73,13 +72,7 @@ class Source(ABC):
 
     @abstractmethod
     def draw(
-        self,
-        stage: str,
-        n_states: int,
-        n_draws: int,
-        reduce: Reducer | None = None,
-        *,
-        stop_at_exit: bool = False,
+        self, stage: str, n_states: int, n_draws: int, reduce: Reducer | None = None, *, stop_at_exit: bool = False
     ) -> Samples:
         """Draw independent states and successors. With `stop_at_exit`, an exit may end the stage early."""
 
@@ -112,12 +105,15 @@ def summarise(batch: Batch, reduce: Reducer | None) -> Columns:
     }
 
 
+def joined(parts: list[Columns]) -> Columns:
+    """The columns of several chunks, end to end."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 def to_samples(columns: Columns, n_draws: int) -> Samples:
     """The joined summaries of a stage as `Samples`."""
     extra = dict(columns)
-    states, exits, successors, cut_short = (
-        extra.pop(name) for name in ("states", "exits", "successors", "cut_short")
-    )
+    states, exits, successors, cut_short = (extra.pop(name) for name in ("states", "exits", "successors", "cut_short"))
     return Samples(states, exits, successors, n_draws, int(cut_short.sum()), extra)
 
 

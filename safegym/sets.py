@@ -127,7 +127,7 @@ class Box(SafeSet):
         return inside
 
     def holds_one(self, state: Array) -> bool:
-        for value, (low, high) in zip(state.tolist(), self._edges, strict=True):  # noqa: SIM110 (all() is slower)
+        for value, (low, high) in zip(state.tolist(), self._edges, strict=True):
             if not low <= value <= high:
                 return False
         return True
@@ -253,9 +253,7 @@ class Region(SafeSet):
             evaluate = self._margin if self._takes_batches else self._one_by_one
             found = np.ravel(evaluate(rows[finite]))
             if found.dtype == bool:  # False would read as 0, which is inside
-                raise ArgumentError(
-                    "margin returned True or False: return a number, negative outside the set."
-                )
+                raise ArgumentError("margin returned True or False: return a number, negative outside the set.")
             margins[finite] = found
         return np.concatenate([margins.reshape(*states.shape[:-1], 1), self._box.clearances(states)], axis=-1)
 
@@ -335,7 +333,6 @@ def set_from_dict(data: Mapping[str, Any]) -> SafeSet:
         round_ = len(set(data["radii"])) == 1
         return Ball(data["center"], data["radii"][0]) if round_ else Ellipsoid(data["center"], data["radii"])
     box = Box(
-        [-math.inf if x is None else x for x in data["low"]],
-        [math.inf if x is None else x for x in data["high"]],
+        [-math.inf if x is None else x for x in data["low"]], [math.inf if x is None else x for x in data["high"]]
     )
     return {"box": box, "region": _StoredRegion(data.get("margin", ""), box)}[data["kind"]]

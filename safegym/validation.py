@@ -24,9 +24,7 @@ MAX_STEPS = 10**10
 def number(name: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
     """Return `value` as a float if it lies strictly between `low` and `high`."""
     if isinstance(value, bool) or not isinstance(value, Real) or not low < float(value) < high:
-        raise ArgumentError(
-            f"{name}={value!r} is not allowed: give a number in ({low:g}, {high:g}), ends excluded."
-        )
+        raise ArgumentError(f"{name}={value!r} is not allowed: give a number in ({low:g}, {high:g}), ends excluded.")
     return float(value)
 
 
@@ -57,9 +55,7 @@ def vector(name: str, value: ArrayLike, *, finite: bool = True) -> Array:
     result = np.array(floats(name, value), ndmin=1)
     if result.ndim != 1 or result.size == 0 or (~np.isfinite(result) if finite else np.isnan(result)).any():
         kind = "finite numbers" if finite else "numbers"
-        raise ArgumentError(
-            f"{name}={value!r:.200} is not allowed: give a flat list of {kind}, one a coordinate."
-        )
+        raise ArgumentError(f"{name}={value!r:.200} is not allowed: give a flat list of {kind}, one a coordinate.")
     result.flags.writeable = False
     return result
 

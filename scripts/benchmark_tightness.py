@@ -26,9 +26,7 @@ def calibrated_row(env_id, seeds, n_states):
         certificate = safegym.certify(env_id, seed=seed, progress=False)
         seconds = time.perf_counter() - began
         risk = 1 - certificate.safety_bound(states)
-        contradicted = (
-            stats.binom.sf(np.round(truth * TRUTH_DRAWS) - 1, TRUTH_DRAWS, risk) < CONTRADICTION_LEVEL
-        )
+        contradicted = stats.binom.sf(np.round(truth * TRUTH_DRAWS) - 1, TRUTH_DRAWS, risk) < CONTRADICTION_LEVEL
         held = np.mean(risk[dangerous] >= truth[dangerous]) if dangerous.any() else np.nan
         figures.append((risk.mean(), contradicted.mean(), held, certificate.steps, seconds))
         models.append(certificate.details["model"])
@@ -54,11 +52,7 @@ def exact_row(env_id, seeds):
         certificates = [safegym.certify(env_id, method=method, seed=seed, progress=False) for seed in seeds]
         fraction = np.median([certificate.state_fraction for certificate in certificates])
         accepted = sum(certificate.certified for certificate in certificates)
-        cells += [
-            f"{accepted} of {len(seeds)}",
-            f"{np.floor(fraction * 1e4) / 1e4:.4f}",
-            f"{certificates[0].steps:,}",
-        ]
+        cells += [f"{accepted} of {len(seeds)}", f"{np.floor(fraction * 1e4) / 1e4:.4f}", f"{certificates[0].steps:,}"]
     return cells
 
 
@@ -70,9 +64,7 @@ def main():
     parser.add_argument("--only", nargs="*", help="system names, such as LotkaVolterra")
     options = parser.parse_args()
     seeds = range(options.seeds)
-    chosen = [
-        env_id for env_id in IDS + hard_systems.IDS if not options.only or short(env_id) in options.only
-    ]
+    chosen = [env_id for env_id in IDS + hard_systems.IDS if not options.only or short(env_id) in options.only]
     print_table(
         [
             "System",
@@ -87,15 +79,7 @@ def main():
         (calibrated_row(env_id, seeds, options.states) for env_id in chosen),
     )
     print_table(
-        [
-            "System",
-            "`Exact()` accepts",
-            "φ",
-            "Steps",
-            "`Exact(n_states=5000, n_draws=45)` accepts",
-            "φ",
-            "Steps",
-        ],
+        ["System", "`Exact()` accepts", "φ", "Steps", "`Exact(n_states=5000, n_draws=45)` accepts", "φ", "Steps"],
         (exact_row(env_id, seeds) for env_id in chosen if env_id in IDS),
     )
 

@@ -3,6 +3,7 @@
 import gymnasium as gym
 import numpy as np
 
+from safegym.methods import METHODS
 from safegym_envs.benchmarks.systems import BENCHMARKS
 
 IDS = [f"safegym/{name}-v0" for name in BENCHMARKS]
@@ -32,3 +33,9 @@ def print_table(header, rows):
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header), flush=True)
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def paper_method(env_id, name, **changes):
+    """A method at the paper's settings for this env."""
+    with gym.make(env_id) as env:
+        return METHODS[name](**{**env.unwrapped.paper_settings.get(name, {}), **changes})

@@ -11,11 +11,7 @@ from safegym_envs.benchmarks.systems import Benchmark
 from safegym_envs.env import SystemEnv, SystemVectorEnv
 
 _rng = np.random.default_rng(0)
-_HIDDEN, _BIAS, _OUTPUT = (
-    _rng.normal(size=(32, 4)),
-    _rng.normal(size=32) / 2,
-    _rng.normal(size=(4, 32)) / 32**0.5,
-)
+_HIDDEN, _BIAS, _OUTPUT = (_rng.normal(size=(32, 4)), _rng.normal(size=32) / 2, _rng.normal(size=(4, 32)) / 32**0.5)
 
 
 def jumps(state, noise):

@@ -52,9 +52,7 @@ class _Offers:
 def _checked(name: str, value: Any, *shapes: tuple[int, ...]) -> Array:
     array = floats(name, value)
     if (array.shape or (1,)) not in shapes or not np.isfinite(array).all():
-        raise ArgumentError(
-            f"{name}={value!r:.200} is not allowed: give finite numbers of shape {shapes[0]}."
-        )
+        raise ArgumentError(f"{name}={value!r:.200} is not allowed: give finite numbers of shape {shapes[0]}.")
     return np.atleast_1d(array)
 
 
@@ -81,13 +79,7 @@ class SystemEnv(_Offers, gym.Env[Array, Array]):
         self._internal = self.system.advance(self._current(), bounded, self.np_random)
         state = self.system.observe(self._internal)
         left = not self.safe_set.holds_one(state)
-        return (
-            state,
-            0.0 if left else float(self.system.reward(state, bounded)),
-            left,
-            False,
-            {"cost": float(left)},
-        )
+        return (state, 0.0 if left else float(self.system.reward(state, bounded)), left, False, {"cost": float(left)})
 
     def render(self) -> Any:
         return self.system.draw(self._current()) if self.render_mode else None
@@ -103,11 +95,7 @@ class SystemVectorEnv(_Offers, VectorEnv[Array, Array, Array]):
     pure = True
 
     def __init__(
-        self,
-        system: System,
-        num_envs: int = 1,
-        max_episode_steps: int | None = None,
-        render_mode: str | None = None,
+        self, system: System, num_envs: int = 1, max_episode_steps: int | None = None, render_mode: str | None = None
     ) -> None:
         self.single_observation_space, self.single_action_space = self._adopt(system, render_mode)
         self.num_envs = num_envs

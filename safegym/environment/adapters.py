@@ -111,9 +111,7 @@ def register_adapter(
         state_names: A label for each coordinate, for plots and reports.
     """
     if not (isinstance(env_class, type) and callable(get_state) and callable(set_state)):
-        raise ArgumentError(
-            f"register_adapter({env_class!r:.100}, ...) needs type(env.unwrapped) and two functions."
-        )
+        raise ArgumentError(f"register_adapter({env_class!r:.100}, ...) needs type(env.unwrapped) and two functions.")
     _registered[env_class] = Adapter(get_state, set_state, tuple(state_names))
 
 

@@ -9,16 +9,14 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.utils import EzPickle
 
-from safegym.introspection import Parts, is_a, is_generator, parts, walk
+from safegym.introspection import Parts, is_a, is_generator, module_of, parts, walk
 
 T = TypeVar("T")
 
 
 def _is_shared(value: object) -> bool:
     # Generators are shared because a copied one would repeat its noise; the rest never change.
-    constant = isinstance(value, gym.Space | gym.envs.registration.EnvSpec) or is_a(
-        value, "mujoco", "MjModel"
-    )
+    constant = isinstance(value, gym.Space | gym.envs.registration.EnvSpec) or is_a(value, "mujoco", "MjModel")
     return constant or is_generator(value) or is_a(value, "gymnasium", "MujocoRenderer")
 
 
@@ -29,7 +27,7 @@ def _copied_parts(value: Any) -> Parts:
 
 
 def _has_table(value: object) -> bool:
-    return type(value).__module__.startswith("gymnasium.envs.toy_text")
+    return module_of(type(value)).startswith("gymnasium.envs.toy_text")
 
 
 def copy_env(original: T) -> T:

@@ -25,9 +25,9 @@ def _plain(value: Any) -> Any:
         value = value.item()
     if value is None or isinstance(value, bool | int | str):
         return value
-    if isinstance(value, float):
-        return value if math.isfinite(value) else repr(value)
-    return f"{type(value).__name__} {fingerprint(value)[:16]}"
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    return {"fingerprint": fingerprint(value)[:16]}
 
 
 def _assigned_by(code: types.CodeType) -> Iterator[str]:
@@ -53,19 +53,14 @@ def _settings(layer: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
         for name, value in vars(layer).items()
         if name not in changing
         and (
-            isinstance(value, bool | int | float | str | np.number)
-            or (name in named and isinstance(value, np.ndarray))
+            isinstance(value, bool | int | float | str | np.number) or (name in named and isinstance(value, np.ndarray))
         )
     }
     if isinstance(layer, gym.wrappers.NormalizeObservation):
         found["statistics"] = (layer.obs_rms.mean, layer.obs_rms.var)
     if is_a(layer, "gymnasium", "MujocoEnv"):
         model = layer.model
-        found["model"] = [
-            model.opt.gravity,
-            model.opt.timestep,
-            *(getattr(model, name) for name in _MUJOCO_PHYSICS),
-        ]
+        found["model"] = [model.opt.gravity, model.opt.timestep, *(getattr(model, name) for name in _MUJOCO_PHYSICS)]
     ignored = ("env", *getattr(layer, "connection_arguments", ()))
     described = {f"{name}=": value for name, value in arguments.items()} | found
     return {

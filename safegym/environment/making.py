@@ -5,7 +5,7 @@ import functools
 import importlib
 import importlib.metadata
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
@@ -41,9 +41,7 @@ def maker_for(name: str, **arguments: Any) -> EnvMaker:
         spec = gym.spec(gym.envs.registration.get_env_id(namespace, base, version))
         # A worker has not run the user's `gym.register`, so it gets the spec and the class themselves.
         if isinstance(spec.entry_point, str):
-            spec = dataclasses.replace(
-                spec, entry_point=gym.envs.registration.load_env_creator(spec.entry_point)
-            )
+            spec = dataclasses.replace(spec, entry_point=gym.envs.registration.load_env_creator(spec.entry_point))
     except (gym.error.Error, ImportError, ValueError, TypeError) as error:
         raise ArgumentError(
             f"Cannot find the env {name!r}: {error} Run `safegym envs` for the bundled ids; "
@@ -61,9 +59,7 @@ def checked_env(env: object) -> Env:
             f"env is the vector env {type(env).__name__}, whose autoreset hides exits. Pass one env, its id or a "
             "function that makes it; give VecNormalize and VecFrameStack to SB3Policy."
         )
-    raise ArgumentError(
-        f"env={env!r:.200} is not a Gymnasium env: pass an env, its id or a function that makes it."
-    )
+    raise ArgumentError(f"env={env!r:.200} is not a Gymnasium env: pass an env, its id or a function that makes it.")
 
 
 def make(maker: EnvMaker) -> Env:
@@ -73,7 +69,13 @@ def make(maker: EnvMaker) -> Env:
     except SafeGymError:
         raise
     except Exception as error:
-        raise ArgumentError(
-            f"Making the env raised {error!r:.400}. Check its id, arguments and packages."
-        ) from error
+        raise ArgumentError(f"Making the env raised {error!r:.400}. Check its id, arguments and packages.") from error
     return checked_env(env)
+
+
+def server_arguments(servers: Sequence[str]) -> list[dict[str, Any]]:
+    """The env arguments for each `host:port`; one empty set of them if there is no server."""
+    addresses = [server.rpartition(":") for server in servers]
+    if len(set(servers)) < len(servers) or not all(host and port.isdigit() for host, _, port in addresses):
+        raise ArgumentError(f"The servers {list(servers)} are not allowed: give each once, as HOST:PORT.")
+    return [{"host": host, "port": int(port)} for host, _, port in addresses] or [{}]

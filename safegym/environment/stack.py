@@ -6,7 +6,7 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
-from safegym.environment.adapters import Adapter
+from safegym.environment.adapters import Adapter, adapter_for
 from safegym.environment.making import Env
 from safegym.errors import ArgumentError
 from safegym.introspection import package_of
@@ -41,11 +41,7 @@ def keeps_books(layer: object) -> bool:
 
 def system_wrappers(env: Env) -> list[Any]:
     """The wrappers that are part of the system, from the outside in."""
-    return [
-        layer
-        for layer in layers(env)[:-1]
-        if not keeps_books(layer) and type(layer) is not gym.wrappers.TimeLimit
-    ]
+    return [layer for layer in layers(env)[:-1] if not keeps_books(layer) and type(layer) is not gym.wrappers.TimeLimit]
 
 
 def offered(env: Env, name: str) -> Any:
@@ -111,8 +107,27 @@ class StateReader:
             self.owner = None
         self.needs_tap = self.owner is None and adapter is None
 
-    def read(self, observed: Array) -> Array:
-        """The state now, given the flat observation that the base env last returned."""
+    def read(self, observed: Any) -> Array:
+        """The state now, given the observation that the base env last returned."""
         if self.owner is not None:
             return flat_state(self.owner.get_state())
-        return flat_state(self.adapter.get_state(self.base)) if self.adapter else observed
+        return flat_state(self.adapter.get_state(self.base) if self.adapter else observed)
+
+
+def live_reader(env: Env) -> tuple[StateReader, StateTap | None]:
+    """A reader for an env in use. Where wrappers may hide the base env's observation, a tap goes in for good."""
+    reader = StateReader(env, adapter_for(env.unwrapped))
+    if not (reader.needs_tap and system_wrappers(env)):
+        return reader, None
+    innermost = layers(env)[-2]
+    if not isinstance(innermost, StateTap):
+        innermost.env = StateTap(env.unwrapped, None, records=True)
+    return reader, layers(env)[-2]
+
+
+def vector_states(env: Any, observations: Any) -> Array:
+    """The states of a native vector env, one a row."""
+    adapter = adapter_for(env.unwrapped)
+    if adapter or hasattr(env, "get_state"):
+        observations = adapter.get_state(env.unwrapped) if adapter else env.get_state()
+    return np.asarray(observations, dtype=np.float64).reshape(env.num_envs, -1)

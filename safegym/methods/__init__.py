@@ -7,13 +7,7 @@ from safegym.methods.exact import Exact
 from safegym.methods.rbc import RBC1, RBC2
 from safegym.methods.sbc import SBC
 
-METHODS: dict[str, type[Method]] = {
-    "rbc1": RBC1,
-    "rbc2": RBC2,
-    "sbc": SBC,
-    "exact": Exact,
-    "calibrated": Calibrated,
-}
+METHODS: dict[str, type[Method]] = {"rbc1": RBC1, "rbc2": RBC2, "sbc": SBC, "exact": Exact, "calibrated": Calibrated}
 
 
 def checked_method(method: object) -> Method:

@@ -58,9 +58,7 @@ class Calibrated(Method):
             )
         fitted = min(int(_FITTING_SHARE * budget), budget - least) // horizon
         draws = (budget - overhead) // horizon - fitted
-        sizes = [
-            (draws // n_draws, n_draws) for n_draws in DRAW_CHOICES if draws // n_draws >= self._least_states
-        ]
+        sizes = [(draws // n_draws, n_draws) for n_draws in DRAW_CHOICES if draws // n_draws >= self._least_states]
         rate = float(upper_bound(0, fitted, 0.9))
         design = self._best(sizes, np.array([rate]), np.ones(1), False)
         return Plan(
@@ -73,17 +71,11 @@ class Calibrated(Method):
         )
 
     def supported(self, n_states: int, n_draws: int, dimension: int, horizon: int = 1) -> Plan:
-        designs = (
-            design_for(n_states, n_draws, level, self.state_fraction, self.confidence) for level in LEVELS
-        )
+        designs = (design_for(n_states, n_draws, level, self.state_fraction, self.confidence) for level in LEVELS)
         safety = max((1 - design.floor for design in designs if design), default=0.0)
-        return Plan(
-            n_states, n_draws, n_states * n_draws * horizon, self.state_fraction, self.confidence, safety
-        )
+        return Plan(n_states, n_draws, n_states * n_draws * horizon, self.state_fraction, self.confidence, safety)
 
-    def _best(
-        self, sizes: list[tuple[int, int]], rates: Array, weights: Array, deterministic: bool
-    ) -> Design:
+    def _best(self, sizes: list[tuple[int, int]], rates: Array, weights: Array, deterministic: bool) -> Design:
         return best_design(sizes, rates, weights, deterministic, self.state_fraction, self.confidence)
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:

@@ -45,17 +45,11 @@ class Design:
 
 
 @functools.lru_cache(maxsize=4096)
-def design_for(
-    n_states: int, n_draws: int, level: float, state_fraction: float, confidence: float
-) -> Design | None:
+def design_for(n_states: int, n_draws: int, level: float, state_fraction: float, confidence: float) -> Design | None:
     """The design with these sizes, or None if they are too few for the guarantee."""
     # A state whose bound is wrong is caught with probability q only, so only q(1 - φ) of scores may be cut off.
     tolerated = tolerated_hits(n_states, level * complement(state_fraction), complement(confidence))
-    return (
-        None
-        if tolerated < 0
-        else Design(n_states, n_draws, level, tolerated, float(upper_bound(0, n_draws, level)))
-    )
+    return None if tolerated < 0 else Design(n_states, n_draws, level, tolerated, float(upper_bound(0, n_draws, level)))
 
 
 def _expected_risk(design: Design, rates: Array, weights: Array, all_or_nothing: float) -> float:

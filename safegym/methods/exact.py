@@ -41,15 +41,14 @@ class Exact(Method):
         if self.n_states is not None:
             self._check(integer, "n_states")
 
-    def _fraction(self, hits: float, n_states: int, n_draws: int) -> float:
-        return max(
-            0.0, 1 - float(upper_bound(hits, n_states, self.confidence)) / hit_chance(self.safety, n_draws)
-        )
+    def supported_fraction(self, hits: float, n_states: int, n_draws: int) -> float:
+        """The fraction of states that is certified when `hits` of the sampled states had an exit."""
+        return max(0.0, 1 - float(upper_bound(hits, n_states, self.confidence)) / hit_chance(self.safety, n_draws))
 
     def _least_states(self, n_draws: int) -> int:
         rate = complement(self.state_fraction) * hit_chance(self.safety, n_draws)
         least = trials_for_no_hit(rate, complement(self.confidence))
-        return least + (self._fraction(0, least, n_draws) < self.state_fraction)  # rounding may cost one more
+        return least + (self.supported_fraction(0, least, n_draws) < self.state_fraction)  # rounding may cost one more
 
     def plan(self, dimension: int, horizon: int = 1, overhead: int = 0) -> Plan:
         least = self._least_states(self.n_draws)
@@ -61,16 +60,11 @@ class Exact(Method):
             )
         check_sample_size(n_states, self.n_draws, horizon, 2 * dimension + 1)
         return Plan(
-            n_states,
-            self.n_draws,
-            n_states * self.n_draws * horizon,
-            self.state_fraction,
-            self.confidence,
-            self.safety,
+            n_states, self.n_draws, n_states * self.n_draws * horizon, self.state_fraction, self.confidence, self.safety
         )
 
     def supported(self, n_states: int, n_draws: int, dimension: int, horizon: int = 1) -> Plan:
-        fraction = self._fraction(0, n_states, n_draws)
+        fraction = self.supported_fraction(0, n_states, n_draws)
         return Plan(n_states, n_draws, n_states * n_draws * horizon, fraction, self.confidence, self.safety)
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
@@ -78,7 +72,7 @@ class Exact(Method):
         n_states, _ = source.sizes(self.n_states or self._least_states(n_draws), n_draws)
         samples = source.draw("exact", n_states, n_draws)
         hits = int(np.count_nonzero(samples.exits))
-        fraction = self._fraction(hits, n_states, n_draws)
+        fraction = self.supported_fraction(hits, n_states, n_draws)
         certified = fraction >= self.state_fraction
         details: dict[str, object] = {"hits": hits, "supported_state_fraction": fraction}
         remark = ""
@@ -86,14 +80,7 @@ class Exact(Method):
             details["states_to_settle"] = needed = self._states_to_settle(hits / n_states, n_states, n_draws)
             remark = self._explain(hits, n_states, n_draws, needed)
         return Verdict(
-            certified,
-            ConstantBound(self.safety),
-            fraction,
-            self.confidence,
-            n_states,
-            samples,
-            details,
-            remark,
+            certified, ConstantBound(self.safety), fraction, self.confidence, n_states, samples, details, remark
         )
 
     def _states_to_settle(self, hit_rate: float, n_states: int, n_draws: int) -> int | None:
@@ -101,7 +88,7 @@ class Exact(Method):
 
         def succeeds(count: int) -> bool:
             return (
-                self._fraction(hit_rate * count + math.sqrt(hit_rate * count), count, n_draws)
+                self.supported_fraction(hit_rate * count + math.sqrt(hit_rate * count), count, n_draws)
                 >= self.state_fraction
             )
 
@@ -109,12 +96,10 @@ class Exact(Method):
         return counts[bisect.bisect_left(counts, True, key=succeeds)] if succeeds(counts[-1]) else None
 
     def _explain(self, hits: int, n_states: int, n_draws: int, needed: int | None) -> str:
-        fraction = self._fraction(hits, n_states, n_draws)
+        fraction = self.supported_fraction(hits, n_states, n_draws)
         # Both statements are the one bound on the chance of a hit, so they hold together.
         excess = float(upper_bound(hits, n_states, self.confidence)) / complement(self.state_fraction)
-        supported = (
-            [f"safety {percent(self.safety)} on {percent(fraction)} of states"] if fraction > 0 else []
-        )
+        supported = [f"safety {percent(self.safety)} on {percent(fraction)} of states"] if fraction > 0 else []
         if excess < 1:
             supported.append(
                 f"safety {percent((1 - excess) ** (1 / n_draws))} on {percent(self.state_fraction)} of states"
@@ -124,10 +109,7 @@ class Exact(Method):
             f"The data supports {', or '.join(supported) or 'no statement of this kind'}. "
         )
         if needed:
-            return (
-                text
-                + f"A fresh run with about n_states={needed:,} ({needed * n_draws:,} draws) would settle it."
-            )
+            return text + f"A fresh run with about n_states={needed:,} ({needed * n_draws:,} draws) would settle it."
         more = "If few states are risky, n_draws=45 may; " if n_draws < 45 else ""
         return (
             text

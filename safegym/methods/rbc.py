@@ -51,9 +51,7 @@ class _RobustBarrier(Method):
         solved = self.solve(samples, Handelman(*box_around(source.safe_set.bounds, samples.states), degree))
         if not math.isclose(solved, xi, rel_tol=1e-6, abs_tol=1e-6):
             raise SafeGymError(f"The solver found xi = {solved}, where {xi} is proved. Please report this.")
-        remark = (
-            "" if certified else "One exit rules out a robust barrier. Calibrated and Exact tolerate exits."
-        )
+        remark = "" if certified else "One exit rules out a robust barrier. Calibrated and Exact tolerate exits."
         return Verdict(
             certified,
             ConstantBound(plan.safety),
@@ -74,9 +72,7 @@ class _RobustBarrier(Method):
         exited = samples.exits[pairs] > 0
         after = basis.matrix(samples.successors[pairs]) * ~exited[:, None]
         rows = self.gamma * basis.matrix(samples.states[pairs]) - after
-        return solve_scenario_lp(
-            np.zeros(basis.size), rows, self.outside_value * exited, self.coefficient_bound
-        )[1]
+        return solve_scenario_lp(np.zeros(basis.size), rows, self.outside_value * exited, self.coefficient_bound)[1]
 
 
 @dataclass(frozen=True)
@@ -110,12 +106,7 @@ class RBC1(_RobustBarrier):
             n_states = sizes.round_up(sizes.vc_states(alpha, self.delta, self.vc_dimension))
         check_sample_size(n_states, 1, horizon, 2 * dimension + 1)
         return Plan(
-            n_states,
-            1,
-            n_states * horizon,
-            complement(self.alpha1),
-            complement(self.delta),
-            complement(self.alpha2),
+            n_states, 1, n_states * horizon, complement(self.alpha1), complement(self.delta), complement(self.alpha2)
         )
 
     def supported(self, n_states: int, n_draws: int, dimension: int, horizon: int = 1) -> Plan:
@@ -123,9 +114,7 @@ class RBC1(_RobustBarrier):
             alpha = sizes.scenario_alpha(n_states, self.delta, coefficient_count(self.degree, dimension))
         else:
             alpha = sizes.vc_alpha(n_states, self.delta, self.vc_dimension)
-        stretch = math.sqrt(
-            alpha / (self.alpha1 * self.alpha2)
-        )  # only the product is fixed, so the ratio is kept
+        stretch = math.sqrt(alpha / (self.alpha1 * self.alpha2))  # only the product is fixed, so the ratio is kept
         fraction, safety = (max(0.0, 1 - stretch * share) for share in (self.alpha1, self.alpha2))
         return Plan(n_states, 1, n_states * horizon, fraction, complement(self.delta), safety)
 
@@ -163,21 +152,14 @@ class RBC2(_RobustBarrier):
         check_sample_size(n_states, n_draws, horizon, 2 * dimension + 1)
         fraction = sizes.nested_fraction(self.alpha1, self.split, self.delta2)
         return Plan(
-            n_states,
-            n_draws,
-            n_states * n_draws * horizon,
-            fraction,
-            complement(self.delta1),
-            complement(self.alpha2),
+            n_states, n_draws, n_states * n_draws * horizon, fraction, complement(self.delta1), complement(self.alpha2)
         )
 
     def supported(self, n_states: int, n_draws: int, dimension: int, horizon: int = 1) -> Plan:
         alpha1 = sizes.scenario_alpha(n_states, self.delta1, coefficient_count(self.degree, dimension))
         fraction = sizes.nested_fraction(alpha1, self.split, self.delta2)
         safety = max(0.0, 1 - sizes.hoeffding_precision(n_draws, self.split, self.delta2))
-        return Plan(
-            n_states, n_draws, n_states * n_draws * horizon, fraction, complement(self.delta1), safety
-        )
+        return Plan(n_states, n_draws, n_states * n_draws * horizon, fraction, complement(self.delta1), safety)
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
         return self._judge(source, self.degree)

@@ -29,9 +29,7 @@ def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float],
     from scipy.optimize import isotonic_regression  # slow to import
 
     values, groups, counts = np.unique(
-        np.nan_to_num(scores, nan=-1e300, posinf=1e300, neginf=-1e300),
-        return_inverse=True,
-        return_counts=True,
+        np.nan_to_num(scores, nan=-1e300, posinf=1e300, neginf=-1e300), return_inverse=True, return_counts=True
     )
     if len(values) == 0:
         return [0.0], [0.0]
@@ -85,9 +83,7 @@ def fit_risk_model(examples: Examples, safe_set: SafeSet, rng: np.random.Generat
                 scores = scorer(examples.states, safe_set)
                 if apart is not None:
                     scores[:split] = apart
-                losses = _losses(
-                    RiskModel(scorer, *fit_link(scores[:split], train.exited, False)), held_out, safe_set
-                )
+                losses = _losses(RiskModel(scorer, *fit_link(scores[:split], train.exited, False)), held_out, safe_set)
                 gains = None if best_losses is None else best_losses - losses
                 # With few exits a later model must win by more than chance: the simpler ones generalise better.
                 if gains is None or gains.mean() > doubt * gains.std() / np.sqrt(len(gains)):

@@ -19,10 +19,7 @@ from safegym.validation import MAX_DEGREE, check_sample_size, integer, number, p
 
 def barrier_rows(basis: Bernstein, batch: Batch) -> Columns:
     """For each state, the mean of the basis over the successors that stayed inside, less the basis there."""
-    return {
-        "rows": basis.sums(batch.successors, ~batch.exited) / batch.exited.shape[1]
-        - basis.matrix(batch.states)
-    }
+    return {"rows": basis.sums(batch.successors, ~batch.exited) / batch.exited.shape[1] - basis.matrix(batch.states)}
 
 
 @dataclass(frozen=True)
@@ -58,18 +55,11 @@ class SBC(Method):
     def plan(self, dimension: int, horizon: int = 1, overhead: int = 0) -> Plan:
         coefficients = coefficient_count(self.degree, dimension)
         n_states = sizes.round_up(sizes.scenario_states(self.alpha1, self.delta1, coefficients))
-        n_draws = sizes.round_up(
-            sizes.hoeffding_draws(self.tau / self.coefficient_bound, self.split, self.delta2)
-        )
+        n_draws = sizes.round_up(sizes.hoeffding_draws(self.tau / self.coefficient_bound, self.split, self.delta2))
         check_sample_size(n_states, n_draws, horizon, coefficients + 2 * dimension + 1)
         fraction = sizes.nested_fraction(self.alpha1, self.split, self.delta2)
         return Plan(
-            n_states,
-            n_draws,
-            n_states * n_draws * horizon,
-            fraction,
-            complement(self.delta1),
-            complement(self.tau),
+            n_states, n_draws, n_states * n_draws * horizon, fraction, complement(self.delta1), complement(self.tau)
         )
 
     def supported(self, n_states: int, n_draws: int, dimension: int, horizon: int = 1) -> Plan:
@@ -77,12 +67,7 @@ class SBC(Method):
         fraction = sizes.nested_fraction(alpha1, self.split, self.delta2)
         tau = self.coefficient_bound * sizes.hoeffding_precision(n_draws, self.split, self.delta2)
         return Plan(
-            n_states,
-            n_draws,
-            n_states * n_draws * horizon,
-            fraction,
-            complement(self.delta1),
-            max(0.0, 1 - tau),
+            n_states, n_draws, n_states * n_draws * horizon, fraction, complement(self.delta1), max(0.0, 1 - tau)
         )
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:

@@ -73,9 +73,7 @@ def _with_heads(body: Network, states: Array, changes: Array) -> MarginScorer:
     errors = np.abs(changes - features @ mean)
     heads = np.hstack([mean, _least_squares(features, errors)])
     least_spread = 0.15 * errors.mean(axis=0) + 1e-9 * np.abs(changes).mean() + 1e-300
-    return MarginScorer(
-        dataclasses.replace(body, layers=(*body.layers[:-1], (heads[:-1], heads[-1]))), least_spread
-    )
+    return MarginScorer(dataclasses.replace(body, layers=(*body.layers[:-1], (heads[:-1], heads[-1]))), least_spread)
 
 
 def polynomial_margin(examples: Examples, safe_set: SafeSet) -> MarginScorer:
@@ -120,9 +118,7 @@ def network_margin(examples: Examples, safe_set: SafeSet, rng: np.random.Generat
 
     states, changes = _changes(examples, safe_set)
     targets = (changes - changes.mean(axis=0)) / (changes.std(axis=0) + 1e-300)
-    return _with_heads(
-        _trained(MLPRegressor, states, np.squeeze(targets).astype(np.float32), rng), states, changes
-    )
+    return _with_heads(_trained(MLPRegressor, states, np.squeeze(targets).astype(np.float32), rng), states, changes)
 
 
 def network_exits(examples: Examples, rng: np.random.Generator) -> ExitScorer:
@@ -156,9 +152,7 @@ def forest_exits(examples: Examples, rng: np.random.Generator) -> tuple[ForestSc
         oob_score=True,
         random_state=int(rng.integers(2**31)),
     )
-    body = _inputs(
-        examples.states, 1
-    )  # the library works in single precision, so it gets standardised states
+    body = _inputs(examples.states, 1)  # the library works in single precision, so it gets standardised states
     forest.fit((examples.states - body.center) / body.scale, ~examples.exited)
     trees = [estimator.tree_ for estimator in forest.estimators_]
     roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
@@ -171,12 +165,7 @@ def forest_exits(examples: Examples, rng: np.random.Generator) -> tuple[ForestSc
     leaves = np.concatenate([tree.children_left < 0 for tree in trees])
     children[leaves] = np.flatnonzero(leaves)[:, None]
     coordinates = np.where(leaves, 0, np.concatenate([tree.feature for tree in trees]))
-    thresholds = (
-        np.concatenate([tree.threshold for tree in trees]) * body.scale[coordinates]
-        + body.center[coordinates]
-    )
+    thresholds = np.concatenate([tree.threshold for tree in trees]) * body.scale[coordinates] + body.center[coordinates]
     values = np.concatenate([tree.value.ravel() for tree in trees])
     depth = max(tree.max_depth for tree in trees)
-    return ForestScorer(
-        roots, coordinates, thresholds, children, values, depth
-    ), forest.oob_prediction_.round(12)
+    return ForestScorer(roots, coordinates, thresholds, children, values, depth), forest.oob_prediction_.round(12)

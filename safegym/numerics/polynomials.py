@@ -106,11 +106,7 @@ class Handelman:
     @functools.cached_property
     def _single(self) -> tuple[list[tuple[float, float]], Array, Array]:
         powers = np.arange(self.degree + 1.0)
-        return (
-            list(zip(self.low.tolist(), (self.high - self.low).tolist(), strict=True)),
-            powers,
-            powers[::-1].copy(),
-        )
+        return (list(zip(self.low.tolist(), (self.high - self.low).tolist(), strict=True)), powers, powers[::-1].copy())
 
     def value(self, scaled_coefficients: Array, state: Array) -> float:
         """The polynomial at one state, given coefficients already multiplied by `weights`."""

@@ -33,9 +33,7 @@ def vc_alpha(n_states: int, delta: float, vc_dimension: int) -> float:
     from scipy import optimize  # slow to import, and seldom needed
 
     return float(
-        optimize.brentq(
-            lambda alpha: vc_states(alpha, delta, vc_dimension) - n_states, 1e-100, 1, xtol=1e-100
-        )
+        optimize.brentq(lambda alpha: vc_states(alpha, delta, vc_dimension) - n_states, 1e-100, 1, xtol=1e-100)
     )
 
 

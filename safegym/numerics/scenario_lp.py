@@ -10,9 +10,7 @@ _TOLERANCE = 1e-9
 _TIE_BREAK = 1e-7
 
 
-def solve_scenario_lp(
-    cost: Array, rows: Array, limits: Array, coefficient_bound: float
-) -> tuple[Array, float]:
+def solve_scenario_lp(cost: Array, rows: Array, limits: Array, coefficient_bound: float) -> tuple[Array, float]:
     """Minimise `cost @ a + slack` subject to `rows @ a - slack <= limits`, 0 <= a <= bound and slack >= 0.
 
     The slack returned is recomputed from every row, so it never rests on the solver's tolerance.
@@ -63,6 +61,4 @@ def _optimum(model: "highspy.Highs") -> Array:
         if status == highspy.HighsModelStatus.kOptimal:
             return np.array(model.getSolution().col_value)
         model.clearSolver()  # a warm start can stall on an ill-conditioned basis
-    raise SafeGymError(
-        f"HiGHS ended with '{model.modelStatusToString(status)}', not an optimum. Lower the degree."
-    )
+    raise SafeGymError(f"HiGHS ended with '{model.modelStatusToString(status)}', not an optimum. Lower the degree.")

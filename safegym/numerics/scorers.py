@@ -58,10 +58,7 @@ class Network:
             (np.array(weights, dtype=float), np.array(bias, dtype=float)) for weights, bias in data["layers"]
         )
         return cls(
-            np.array(data["center"]),
-            np.array(data["scale"]),
-            np.array(data["monomials"], dtype=np.intp),
-            layers,
+            np.array(data["center"]), np.array(data["scale"]), np.array(data["monomials"], dtype=np.intp), layers
         )
 
 
@@ -83,11 +80,7 @@ class MarginScorer:
         return room[room.argmin()] if states.ndim == 1 else room.min(axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        return {
-            "kind": "margin",
-            "network": self.network.to_dict(),
-            "least_spread": self.least_spread.tolist(),
-        }
+        return {"kind": "margin", "network": self.network.to_dict(), "least_spread": self.least_spread.tolist()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,14 +109,9 @@ class ForestScorer:
 
     def __call__(self, states: Array, safe_set: SafeSet) -> Any:
         rows = np.atleast_2d(states)
-        nodes, index = (
-            np.broadcast_to(self.roots, (len(rows), len(self.roots))),
-            np.arange(len(rows))[:, None],
-        )
+        nodes, index = (np.broadcast_to(self.roots, (len(rows), len(self.roots))), np.arange(len(rows))[:, None])
         for _ in range(self.depth):
-            nodes = self.children[
-                nodes, (rows[index, self.coordinates[nodes]] > self.thresholds[nodes]).view(np.int8)
-            ]
+            nodes = self.children[nodes, (rows[index, self.coordinates[nodes]] > self.thresholds[nodes]).view(np.int8)]
         # Rounded, so that the order of the sum cannot move a state across a step of the link.
         scores = self.values[nodes].mean(axis=1).round(12)
         return scores[0] if states.ndim == 1 else scores
@@ -154,9 +142,7 @@ def scorer_from_dict(data: Mapping[str, Any]) -> Scorer:
         case "exit":
             return ExitScorer(Network.from_dict(data["network"]))
         case "forest":
-            tables = (
-                np.array(data[name]) for name in ("roots", "coordinates", "thresholds", "children", "values")
-            )
+            tables = (np.array(data[name]) for name in ("roots", "coordinates", "thresholds", "children", "values"))
             return ForestScorer(*tables, depth=int(data["depth"]))  # type: ignore[misc]
         case "none":
             return NoScorer()

@@ -20,9 +20,7 @@ def as_policy(policy: object) -> Policy:
     if hasattr(policy, "predict"):
         return PredictorPolicy(policy)
     if callable(policy):
-        return (
-            ResettablePolicy(policy) if callable(getattr(policy, "reset", None)) else FunctionPolicy(policy)
-        )
+        return ResettablePolicy(policy) if callable(getattr(policy, "reset", None)) else FunctionPolicy(policy)
     raise ArgumentError(
         f"policy={policy!r:.200} is not a policy. Pass a function from one observation to one action or an "
         "SB3 model (--policy on the command line); None works only on an env with a default_policy."

@@ -34,9 +34,7 @@ class Policy(ABC):
 
     def fingerprint(self) -> str:
         """A digest that changes when the policy's behaviour does."""
-        return fingerprint(
-            {key: value for key, value in vars(self).items() if key not in ("_own_memory", "name")}
-        )
+        return fingerprint({key: value for key, value in vars(self).items() if key not in ("_own_memory", "name")})
 
     def revision(self) -> object:
         """A quick token that changes when the policy may have been trained. None if that cannot be seen."""
@@ -55,11 +53,7 @@ class Policy(ABC):
         return np.ndim(observation) > 1
 
     def predict(
-        self,
-        observation: Any,
-        state: Memory = None,
-        episode_start: Array | None = None,
-        deterministic: bool = True,
+        self, observation: Any, state: Memory = None, episode_start: Array | None = None, deterministic: bool = True
     ) -> tuple[Any, Memory]:
         """SB3's interface. `state` is the memory; it starts afresh when None and where `episode_start` is set."""
         batch = self.is_batch(observation)

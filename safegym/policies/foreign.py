@@ -22,9 +22,7 @@ class FunctionPolicy(Policy):
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
         self.name = getattr(function, "__name__", type(function).__name__)
-        found = [
-            value for _, value in walk(function, "policy", behaviour_parts) if is_a(value, "torch", "Module")
-        ]
+        found = [value for _, value in walk(function, "policy", behaviour_parts) if is_a(value, "torch", "Module")]
         self._weights = [weight for network in found for weight in network.parameters()]
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
@@ -62,9 +60,7 @@ class ResettablePolicy(FunctionPolicy):
         return controller
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
-        controllers = (
-            [self._fresh() for _ in observations] if memory is None else list(map(self._copy, memory))
-        )
+        controllers = [self._fresh() for _ in observations] if memory is None else list(map(self._copy, memory))
         actions = [controller(seen) for controller, seen in zip(controllers, observations, strict=True)]
         return actions, _objects(controllers)
 
@@ -87,11 +83,7 @@ class PredictorPolicy(FunctionPolicy):
         ]
 
     def _one(self, observation: Any, state: Any) -> tuple[Any, Any]:
-        known = {
-            "state": copy.deepcopy(state),
-            "episode_start": np.array([state is None]),
-            "deterministic": True,
-        }
+        known = {"state": copy.deepcopy(state), "episode_start": np.array([state is None]), "deterministic": True}
         result = self._predict(observation, **{name: known[name] for name in self._keywords})
         return result if isinstance(result, tuple) and len(result) == 2 else (result, None)
 

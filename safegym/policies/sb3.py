@@ -41,13 +41,9 @@ class SB3Policy(Policy):
         frame_stack: int | None = None,
     ) -> None:
         self.model = load_model(model) if isinstance(model, str | os.PathLike) else model
-        self.network = (
-            self.model.policy if is_a(self.model, "stable_baselines3", "BaseAlgorithm") else self.model
-        )
+        self.network = self.model.policy if is_a(self.model, "stable_baselines3", "BaseAlgorithm") else self.model
         if not is_a(self.network, "stable_baselines3", "BasePolicy"):
-            raise ArgumentError(
-                f"model={model!r:.200} is not an SB3 model: pass a model, its policy or a .zip."
-            )
+            raise ArgumentError(f"model={model!r:.200} is not an SB3 model: pass a model, its policy or a .zip.")
         self.deterministic = bool(deterministic)
         self.name = f"{type(self.model).__name__} ({'deterministic' if deterministic else 'stochastic'})"
         found_statistics, found_frames = _vector_wrappers(getattr(self.model, "env", None))
@@ -56,9 +52,7 @@ class SB3Policy(Policy):
         self.statistics = found_statistics if vecnormalize is None else vecnormalize
         self.frames = found_frames if frame_stack is None else integer("frame_stack", frame_stack)
         if self.statistics is not None and not is_a(self.statistics, "stable_baselines3", "VecNormalize"):
-            raise ArgumentError(
-                f"vecnormalize={vecnormalize!r:.200} is not a VecNormalize: pass one, or its file."
-            )
+            raise ArgumentError(f"vecnormalize={vecnormalize!r:.200} is not a VecNormalize: pass one, or its file.")
         if self.statistics is None and _looks_normalised(self.model):
             warnings.warn(
                 "This model looks trained under VecNormalize, and without its statistics it is another policy. "
@@ -100,9 +94,7 @@ class SB3Policy(Policy):
         hidden = None
         if memory is not None and memory.size:
             layers = self.network.lstm_hidden_state_shape[0]
-            hidden = tuple(
-                np.swapaxes(part.reshape(count, layers, -1), 0, 1) for part in np.hsplit(memory, 2)
-            )
+            hidden = tuple(np.swapaxes(part.reshape(count, layers, -1), 0, 1) for part in np.hsplit(memory, 2))
         actor = getattr(self.network, "actor", self.network)
         if not self.deterministic and getattr(actor, "use_sde", False):
             actor.reset_noise(count)  # otherwise gSDE gives every row, and every call, the same noise
@@ -125,9 +117,7 @@ class SB3Policy(Policy):
         self._check_spaces(observation_space, action_space)
         # Sampling gets a frozen copy, so the user's model keeps its mode, its gSDE noise and its statistics.
         tensors = (value for _, value in walk(self.network, "policy") if is_a(value, "torch", "Tensor"))
-        memo: dict[int, Any] = {
-            id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf
-        }
+        memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
         frozen = copy.copy(self)
         frozen.network = copy.deepcopy(self.network, memo)
         frozen.model = _Exploration(self._exploration_rate)
@@ -150,9 +140,7 @@ class SB3Policy(Policy):
                 f"The model observes {self.network.observation_space}, but the env gives {observation_space}. "
                 "Use the env and wrappers that it was trained on, with frame_stack=N for a VecFrameStack."
             )
-        if self.network.action_space != action_space and repr(self.network.action_space) != repr(
-            action_space
-        ):
+        if self.network.action_space != action_space and repr(self.network.action_space) != repr(action_space):
             raise ArgumentError(
                 f"The model acts in {self.network.action_space}, but the env takes {action_space}. "
                 "Use the env and action wrappers that it was trained on."
@@ -172,16 +160,12 @@ class SB3Policy(Policy):
         statistics = None if self.statistics is None else dict(behaviour_parts(self.statistics))
         space = self.network.action_space
         limits = (space.low, space.high) if isinstance(space, gym.spaces.Box) else None
-        return fingerprint(
-            (self.network, limits, statistics, self.frames, self.deterministic, self._exploration_rate)
-        )
+        return fingerprint((self.network, limits, statistics, self.frames, self.deterministic, self._exploration_rate))
 
     def revision(self) -> object:
         moments = getattr(self.statistics, "__dict__", {}).get("obs_rms")
         counts = (
-            [part.count for part in moments.values()]
-            if isinstance(moments, dict)
-            else getattr(moments, "count", 0)
+            [part.count for part in moments.values()] if isinstance(moments, dict) else getattr(moments, "count", 0)
         )
         return [weight._version for weight in self._weights], counts, self._exploration_rate
 

@@ -101,9 +101,7 @@ def load_model(path: PathLike) -> Any:
             data = json.loads(archive.read("data"))
         replacements = {key: value for key, value in _TRAINING_ONLY.items() if key in data}
         for key in ("observation_space", "action_space"):
-            replacements[key] = _modern(
-                _Unpickler(io.BytesIO(base64.b64decode(data[key][":serialized:"]))).load()
-            )
+            replacements[key] = _modern(_Unpickler(io.BytesIO(base64.b64decode(data[key][":serialized:"]))).load())
         with borrowed_globals():
             return _algorithm(data).load(file, device="cpu", custom_objects=replacements)
     except SafeGymError:

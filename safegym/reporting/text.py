@@ -36,9 +36,7 @@ def guarantee(certificate: Certificate) -> str:
     if not certificate.certified:
         return f"{exits(certificate)} {certificate.details['remark']}"
     event = (
-        "the next state is safe"
-        if certificate.horizon == 1
-        else f"the next {certificate.horizon} states are all safe"
+        "the next state is safe" if certificate.horizon == 1 else f"the next {certificate.horizon} states are all safe"
     )
     level = "the state's bound" if len(certificate.least_safe_states) else percent(certificate.mean_bound)
     return (
@@ -58,9 +56,7 @@ def cautions(certificate: Certificate) -> list[str]:
     """What a reader must know beside the guarantee."""
     found, details, record = [], certificate.details, certificate.provenance
     if certificate.certified and certificate.mean_bound < 0.01:
-        found.append(
-            "This bound is vacuous: it is 0 or nearly 0 everywhere, so it says nothing about safety."
-        )
+        found.append("This bound is vacuous: it is 0 or nearly 0 everywhere, so it says nothing about safety.")
     elif certificate.certified and certificate.mean_bound < 0.5:
         found.append(
             "This bound is close to vacuous: its mean is below 0.5. The system is unsafe, or the samples too few."
@@ -68,13 +64,9 @@ def cautions(certificate: Certificate) -> list[str]:
     elif certificate.certified and details["vacuous_share"] >= 0.001:
         found.append(f"The bound is 0, and so vacuous, on about {details['vacuous_share']:.1%} of states.")
     if details["cut_short"]:
-        found.append(
-            f"{details['cut_short']:,} draws count as exits because the episode ended before the horizon did."
-        )
+        found.append(f"{details['cut_short']:,} draws count as exits because the episode ended before the horizon did.")
     if record["env"] is None:
-        found.append(
-            "It rests on your word that the logged states are independent draws from one distribution."
-        )
+        found.append("It rests on your word that the logged states are independent draws from one distribution.")
     return [*found, *record["notes"]]
 
 

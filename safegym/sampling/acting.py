@@ -40,9 +40,7 @@ def checked_actions(actions: Any, space: gym.Space[Any], observations: Any) -> A
     return array
 
 
-def decide(
-    policy: Policy, space: gym.Space[Any], observations: Sequence[Any], memory: Memory
-) -> tuple[Any, Memory]:
+def decide(policy: Policy, space: gym.Space[Any], observations: Sequence[Any], memory: Memory) -> tuple[Any, Memory]:
     """The actions for a list of observations, each ready for `env.step`."""
     actions, memory = policy.act_on_list(observations, memory)
     actions = checked_actions(actions, space, observations)

@@ -97,9 +97,7 @@ class EpisodeSimulator(Simulator):
             return "time" if self.loop.time_limit else "early"
         return "time" if len(episode.actions) >= (self.loop.time_limit or DEFAULT_EPISODE_STEPS) else None
 
-    def _run_episodes(
-        self, count: int, rng: np.random.Generator, draws: Draws, choose: bool
-    ) -> list[Episode]:
+    def _run_episodes(self, count: int, rng: np.random.Generator, draws: Draws, choose: bool) -> list[Episode]:
         begun = [self._begin_safely(lane, rng) for lane in self.loop.lanes(count)]
         episodes, observations = [episode for episode, _ in begun], [observation for _, observation in begun]
         running, memory = episodes, None
@@ -164,14 +162,10 @@ class EpisodeSimulator(Simulator):
                         ]
                         observations = [copy.deepcopy(episode.observation) for _, episode in part]
                         memories: list[Any] = [episode.memory for _, episode in part]
-                        self.run_horizon(
-                            running, observations, None if fresh else np.concatenate(memories), draws
-                        )
+                        self.run_horizon(running, observations, None if fresh else np.concatenate(memories), draws)
         return draws.batch(np.array(states))
 
-    def examples(
-        self, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
-    ) -> Columns:
+    def examples(self, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator) -> Columns:
         if self.recipe.states == "initial":
             return super().examples(chunk, states_rng, noise_rng)
         draws, episodes = self._new_draws(chunk, noise_rng), []

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.environment.adapters import adapter_for
-from safegym.environment.stack import system_wrappers
+from safegym.environment.stack import system_wrappers, vector_states
 from safegym.introspection import Parts, behaviour_parts, fingerprint
 from safegym.policies.base import Memory, Policy, rows_of
 from safegym.randomness import SEED_LIMIT, find_generators, reseed
@@ -32,9 +32,7 @@ def _contents(base: Any) -> str:
 def has_vector_twin(loop: Loop) -> bool:
     """Whether a native vector env is registered for exactly this system: no wrapper, edit or reader of its own."""
     base = loop.lane.tap.env
-    if not (
-        base.spec and base.spec.vector_entry_point and isinstance(base.observation_space, gym.spaces.Box)
-    ):
+    if not (base.spec and base.spec.vector_entry_point and isinstance(base.observation_space, gym.spaces.Box)):
         return False
     if system_wrappers(loop.lane.env) or loop.policy_reads_env or loop.exclusive:
         return False
@@ -78,7 +76,7 @@ class VectorSimulator(Simulator):
                 actions, memory = self._decide(observations, alive, actions, memory)
                 observations, rewards, terminated, truncated, _ = env.step(actions)
                 draws.steps += len(starts)
-                reached = self._states(env, observations)[alive]
+                reached = vector_states(env, observations)[alive]
                 rewards, terminated, truncated = rewards[alive], terminated[alive], truncated[alive]
                 left = ~safe_set.holds(reached) | (terminated & safe_set.fails(rewards))
                 if self.recipe.horizon == 1:
@@ -104,18 +102,10 @@ class VectorSimulator(Simulator):
         observations, _ = env.reset(seed=seed, options=None if adapter else {"state": starts.copy(order="K")})
         if adapter:
             observations = adapter.set_state(env.unwrapped, starts)
-        self.loop.check_reached(starts, self._states(env, observations))
+        self.loop.check_reached(starts, vector_states(env, observations))
         return observations
 
-    def _states(self, env: Any, observations: Any) -> Array:
-        adapter = adapter_for(env.unwrapped)
-        if adapter or hasattr(env, "get_state"):
-            observations = adapter.get_state(env.unwrapped) if adapter else env.get_state()
-        return np.asarray(observations, dtype=np.float64).reshape(env.num_envs, -1)
-
-    def _decide(
-        self, observations: Array, alive: Any, earlier: Array | None, memory: Memory
-    ) -> tuple[Array, Memory]:
+    def _decide(self, observations: Array, alive: Any, earlier: Array | None, memory: Memory) -> tuple[Array, Memory]:
         seen = observations[alive]
         actions, memory = self.recipe.policy.act(seen, memory)
         actions = checked_actions(actions, self.loop.action_space, seen)

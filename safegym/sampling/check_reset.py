@@ -39,17 +39,11 @@ def check_states(prober: Prober) -> Array:
     loop = prober.loop
     drawn, again = (loop.recipe.draw_states(prober.rng, 256) for _ in range(2))
     if np.array_equal(drawn, again) and len(np.unique(drawn, axis=0)) > 1:
-        raise ArgumentError(
-            "The states function returns the same states each time. Draw them from its rng argument."
-        )
+        raise ArgumentError("The states function returns the same states each time. Draw them from its rng argument.")
     if drawn.shape[1] != loop.dimension:
-        raise ArgumentError(
-            f"The states function gives {drawn.shape[1]} coordinates: give the env's {loop.dimension}."
-        )
+        raise ArgumentError(f"The states function gives {drawn.shape[1]} coordinates: give the env's {loop.dimension}.")
     # The extremes show an env that clips or wraps what it is given.
-    states = np.concatenate(
-        [drawn[np.ravel([drawn.argmin(axis=0), drawn.argmax(axis=0)], order="F")][:16], drawn[:4]]
-    )
+    states = np.concatenate([drawn[np.ravel([drawn.argmin(axis=0), drawn.argmax(axis=0)], order="F")][:16], drawn[:4]])
     observations = []
     for state in states:
         with blaming(lambda state=state: f"in a reset to the state {show_state(state)}"):  # type: ignore[misc]
@@ -134,9 +128,7 @@ def _check_history(prober: Prober, states: Array) -> None:
         shift = np.abs(np.median(successors[split], axis=0) - np.median(successors[~split], axis=0))
         matters = shift > (0 if loop.tolerance is None else loop.tolerance)
         if matters.any():
-            chance = stats.mannwhitneyu(
-                successors[split][:, matters], successors[~split][:, matters]
-            ).pvalue.min()
+            chance = stats.mannwhitneyu(successors[split][:, matters], successors[~split][:, matters]).pvalue.min()
             if chance * matters.sum() < _FALSE_REFUSAL:
                 raise _history_error(prober, f"its successor depends {name} (p = {chance:.0e})")
 

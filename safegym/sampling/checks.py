@@ -83,9 +83,7 @@ class Checker:
             wrapper["class"] in _WRAPPERS_WITH_MEMORY for wrapper in self._loop.recipe.identity["wrappers"]
         )
         repeatable = route.reproducible and self._takes_steps
-        behaviour = (
-            fingerprint([path.astype(np.float32) for path in prober.paths[:2]]) if repeatable else None
-        )
+        behaviour = fingerprint([path.astype(np.float32) for path in prober.paths[:2]]) if repeatable else None
         return CheckReport(
             route, (*prober.findings, _ROUTES[route.kind]), deterministic, has_memory, prober.steps, behaviour
         )
@@ -95,9 +93,7 @@ class Checker:
         states = check_reset.check_states(prober)
         reproducible, varied = check_reset.check_steps(prober, states) if self._takes_steps else (True, False)
         if self._vouched or (reproducible and check_reset.vector_agrees(prober, states, varied)):
-            plain = (
-                recipe.policy.pure and recipe.states == "uniform" and not isinstance(recipe.safe_set, Region)
-            )
+            plain = recipe.policy.pure and recipe.states == "uniform" and not isinstance(recipe.safe_set, Region)
             return Route("vector", pure=self._vouched and plain), varied
         return Route("reset", self._count_copies(None), reproducible=reproducible), varied
 
@@ -115,11 +111,7 @@ class Checker:
         if wanted == 1 or loop.exclusive or loop.policy_reads_env:
             return 1
         if isinstance(loop.recipe.env, gym.Env):
-            return (
-                wanted
-                if (check_episodes.copy_is_faithful(self._prober) if faithful is None else faithful)
-                else 1
-            )
+            return wanted if (check_episodes.copy_is_faithful(self._prober) if faithful is None else faithful) else 1
         try:
             return wanted if check_episodes.lanes_are_apart(self._prober) else 1
         except ArgumentError:

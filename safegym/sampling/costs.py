@@ -34,6 +34,4 @@ class Costs:
 
     def affordable_states(self, budget: int, n_draws: int) -> int:
         """The most states that `budget` steps pay for."""
-        return bisect.bisect_right(
-            range(1, max(budget, 0) + 1), budget, key=lambda count: self.steps(count, n_draws)
-        )
+        return bisect.bisect_right(range(1, max(budget, 0) + 1), budget, key=lambda count: self.steps(count, n_draws))

@@ -77,9 +77,7 @@ class Loop:
         self.exclusive = bool(offered(lane.env, "exclusive"))
         self.time_limit = min((limit._max_episode_steps for limit in lane.time_limits), default=None)
         # One walk finds what the policy and the states function draw from; nothing replaces those later.
-        self.outer_generators = find_generators(recipe.policy, "policy") | find_generators(
-            recipe.states, "states"
-        )
+        self.outer_generators = find_generators(recipe.policy, "policy") | find_generators(recipe.states, "states")
         cleanup.enter_context(restoring(self.outer_generators.values()))
         with blaming(lambda: "in a plain reset"):
             lane.reset(0)
@@ -103,9 +101,7 @@ class Loop:
                 continue
             env = make(self.recipe.env)
             if env.unwrapped is self.lane.tap.env:
-                raise ArgumentError(
-                    "The env function returned the same env twice. Make a new one in each call."
-                )
+                raise ArgumentError("The env function returned the same env twice. Make a new one in each call.")
             self._lanes.append(_open_lane(env, self.recipe, self._cleanup))
         return self._lanes[:count]
 
@@ -114,9 +110,7 @@ class Loop:
         bounds = self.recipe.safe_set.bounds
         widths = 0 if bounds is None else np.nan_to_num(bounds[1] - bounds[0], posinf=0)
         # Single precision may round a state, but never by a noticeable part of the safe set.
-        rounding = np.minimum(
-            1e-6 * (np.abs(wanted) + widths) + 1e-30, np.where(widths, 1e-3 * widths, np.inf)
-        )
+        rounding = np.minimum(1e-6 * (np.abs(wanted) + widths) + 1e-30, np.where(widths, 1e-3 * widths, np.inf))
         allowed = rounding if self.tolerance is None else self.tolerance
         return np.asarray(~(np.abs(reached - wanted) <= allowed).all(axis=-1))
 
@@ -175,12 +169,7 @@ def env_source(env: EnvLike) -> Env | EnvMaker:
 
 
 def open_loop(
-    env: EnvLike,
-    policy: object,
-    safe_set: SafeSet | None,
-    states: States,
-    horizon: int,
-    cleanup: contextlib.ExitStack,
+    env: EnvLike, policy: object, safe_set: SafeSet | None, states: States, horizon: int, cleanup: contextlib.ExitStack
 ) -> tuple[Loop, dict[str, Any]]:
     """Check the user's arguments, and return the loop and what a certificate records of it. No step is spent."""
     horizon = integer("horizon", horizon, 1, MAX_HORIZON)
@@ -198,12 +187,14 @@ def open_loop(
         adapter, identity = adapter_for(live.unwrapped), describe_env(live)
         names = offered(live, "state_names") or (adapter.state_names if adapter else ())
         _check_wrappers(live)
-        record = {"env": identity, "policy": given.describe()}
+        record = {
+            "env": identity,
+            "policy": given.describe(),
+            "default_policy": policy is None or policy is offered(live, "default_policy"),
+        }
         bound = given.bound_to(live.observation_space, live.action_space)
         lane = cleanup.enter_context(wired(live, adapter))
-        recipe = Recipe(
-            lane.env if live is source else source, adapter, identity, bound, safe_set, states, horizon
-        )
+        recipe = Recipe(lane.env if live is source else source, adapter, identity, bound, safe_set, states, horizon)
         loop = Loop(recipe, lane, cleanup)
         if loop.time_limit is not None and loop.time_limit < horizon:
             raise ArgumentError(
@@ -227,9 +218,7 @@ def _check_wrappers(env: Env) -> None:
 def _check_dimension(loop: Loop) -> None:
     dimension, safe_set = loop.dimension, loop.recipe.safe_set
     if dimension > MAX_DIMENSION:
-        raise ArgumentError(
-            f"The state has {dimension:,} numbers; the limit is {MAX_DIMENSION:,}. Add a get_state()."
-        )
+        raise ArgumentError(f"The state has {dimension:,} numbers; the limit is {MAX_DIMENSION:,}. Add a get_state().")
     if safe_set.dimension not in (None, dimension):
         raise ArgumentError(
             f"{safe_set} has dimension {safe_set.dimension}, but the state of {loop.recipe.identity['id']} has "
@@ -238,19 +227,13 @@ def _check_dimension(loop: Loop) -> None:
 
 
 def _names(names: Sequence[str], dimension: int) -> list[str]:
-    return (
-        list(map(str, names)) if len(names) == dimension else [f"x{index + 1}" for index in range(dimension)]
-    )
+    return list(map(str, names)) if len(names) == dimension else [f"x{index + 1}" for index in range(dimension)]
 
 
 def _describe_states(loop: Loop) -> dict[str, Any]:
     states = loop.recipe.states
     if callable(states):
-        return {
-            "kind": "function",
-            "name": getattr(states, "__name__", "function"),
-            "fingerprint": fingerprint(states),
-        }
+        return {"kind": "function", "name": getattr(states, "__name__", "function"), "fingerprint": fingerprint(states)}
     return {
         "kind": states,
         **({"episode_steps": loop.time_limit or DEFAULT_EPISODE_STEPS} if states == "visited" else {}),

@@ -33,12 +33,7 @@ def run_in_order(
 
     def keep_finished() -> None:
         for slot in window:
-            if (
-                slot.future
-                and slot.future.done()
-                and not slot.future.cancelled()
-                and not slot.future.exception()
-            ):
+            if slot.future and slot.future.done() and not slot.future.cancelled() and not slot.future.exception():
                 slot.result, slot.future = slot.future.result(), None
                 if folder:
                     folder.store(slot.chunk, slot.result)
@@ -72,9 +67,7 @@ def run_in_order(
         with contextlib.suppress(OSError):
             keep_finished()
         if runner.drains:
-            futures.wait(
-                [slot.future for slot in window if slot.future and not slot.future.cancel()], timeout=2
-            )
+            futures.wait([slot.future for slot in window if slot.future and not slot.future.cancel()], timeout=2)
 
 
 def _worker_died(future: "futures.Future[Columns]") -> bool:

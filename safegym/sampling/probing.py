@@ -27,9 +27,7 @@ class Trial:
 def same(first: Array, second: Array, tolerance: Any = None) -> bool:
     """Whether two arrays agree up to rounding, which a solver's warm start can also cause."""
     allowed = 1e-9 if tolerance is None else tolerance
-    return first.shape == second.shape and bool(
-        np.allclose(first, second, rtol=1e-6, atol=allowed, equal_nan=True)
-    )
+    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-6, atol=allowed, equal_nan=True))
 
 
 @dataclass
@@ -63,18 +61,14 @@ class Prober:
         """Reset, at `state` if it is given, and take up to `steps` steps."""
         lane = lane or self.loop.lane
         with blaming(
-            lambda: (
-                "after a plain reset" if state is None else f"in a draw from the state {show_state(state)}"
-            )
+            lambda: "after a plain reset" if state is None else f"in a draw from the state {show_state(state)}"
         ):
             self.seed_everything(lane, seed)
             seeded = positions(self.generators(lane))
             observation, memory = lane.reset(seed, state), None
             path, begun = [lane.state()], positions(self.generators(lane))
             for _ in range(steps):
-                actions, memory = decide(
-                    self.loop.recipe.policy, self.loop.action_space, [observation], memory
-                )
+                actions, memory = decide(self.loop.recipe.policy, self.loop.action_space, [observation], memory)
                 self.steps += 1
                 observation, _, terminated, truncated, _ = lane.env.step(actions[0])
                 path.append(lane.state())
@@ -84,9 +78,7 @@ class Prober:
         drawn_from = {name for name in ended if ended[name] != begun.get(name)}
         self.noise_sources |= drawn_from
         self.paths.append(np.array(path))
-        return Trial(
-            np.array(path), drawn_from, {name: at for name, at in ended.items() if at != seeded.get(name)}
-        )
+        return Trial(np.array(path), drawn_from, {name: at for name, at in ended.items() if at != seeded.get(name)})
 
     def check_noise_differs(self, first: dict[str, object], second: dict[str, object]) -> None:
         """Refuse a generator that ends at one place from two seeds: something reseeds it with a constant."""
@@ -104,9 +96,7 @@ class Prober:
             self.seed_everything(None, seed)
             before = positions(self.generators(None))
             with blaming(lambda: f"for the observation {show_state(flat_state(observations[index]))}"):
-                actions, memory = decide(
-                    self.loop.recipe.policy, self.loop.action_space, [observations[index]], None
-                )
+                actions, memory = decide(self.loop.recipe.policy, self.loop.action_space, [observations[index]], None)
             self.policy_has_memory = memory is not None
             after = positions(self.generators(None))
             return flat_state(actions[0]), {name: at for name, at in after.items() if at != before.get(name)}

@@ -27,11 +27,7 @@ class RunFolder:
         self.path = Path(path)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            names = [
-                file.name
-                for file in self.path.iterdir()
-                if file.suffix != PARTIAL_SUFFIX and file.name != _LOCK
-            ]
+            names = [file.name for file in self.path.iterdir() if file.suffix != PARTIAL_SUFFIX and file.name != _LOCK]
             if names and _MANIFEST not in names:
                 raise ArgumentError(
                     f"run_dir {path} holds other files, such as {names[0]}. Give a new or empty folder."
@@ -42,9 +38,7 @@ class RunFolder:
                 f"Another process is using run_dir {path}. Wait for it, or give another folder."
             ) from error
         except OSError as error:
-            raise StorageError(
-                f"Cannot use run_dir {path}: {error.strerror}. Give a writable folder."
-            ) from error
+            raise StorageError(f"Cannot use run_dir {path}: {error.strerror}. Give a writable folder.") from error
         self._run = self._read_manifest()
         for leftover in self.path.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
@@ -57,13 +51,9 @@ class RunFolder:
             manifest = json.loads(file.read_bytes())
             found, run = (manifest["format"], manifest["version"]), dict(manifest["run"])
         except (ValueError, KeyError, TypeError) as error:
-            raise ArgumentError(
-                f"{file} is damaged ({error!r:.100}). Restore it, or give a new run_dir."
-            ) from error
+            raise ArgumentError(f"{file} is damaged ({error!r:.100}). Restore it, or give a new run_dir.") from error
         if found != (FORMAT, VERSION):
-            raise ArgumentError(
-                f"{file} has the format {found}, and this safegym reads version {VERSION}. Upgrade it."
-            )
+            raise ArgumentError(f"{file} has the format {found}, and this safegym reads version {VERSION}. Upgrade it.")
         return run
 
     @property
@@ -108,9 +98,7 @@ class RunFolder:
         try:
             write_atomically(self._file(chunk), buffer.getvalue())
         except StorageError as error:
-            raise StorageError(
-                f"{error} The chunks in {self.path} are kept, and the same call resumes."
-            ) from error
+            raise StorageError(f"{error} The chunks in {self.path} are kept, and the same call resumes.") from error
 
     def _label(self, chunk: Chunk, columns: Columns) -> str:
         """Ties a file to its run and place, so that one copied or renamed is never counted twice."""

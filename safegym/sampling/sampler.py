@@ -14,11 +14,13 @@ from safegym.randomness import borrowed_globals, global_generators, reseed, rest
 from safegym.samples import (
     DEFAULT_BUDGET,
     DRAW_CHOICES,
+    MOST_EXAMPLES,
     Columns,
     Examples,
     Reducer,
     Samples,
     Source,
+    joined,
     to_examples,
     to_samples,
 )
@@ -38,7 +40,6 @@ _STEPS_A_COPY = 128
 _MOST_CHUNKS = 4096
 
 _PILOT_EPISODES = 12
-_MOST_EXAMPLES = 100_000
 _USEFUL_DESIGN = (600, 20)  # states and draws that can certify a risk of a few percent
 
 
@@ -56,11 +57,7 @@ class Sampler(Source):
     ) -> None:
         self._loop, self._route, self._runner = loop, report.route, runner
         self._seed, self._folder, self._progress = seed, folder, progress
-        self.safe_set, self.dimension, self.horizon = (
-            loop.recipe.safe_set,
-            loop.dimension,
-            loop.recipe.horizon,
-        )
+        self.safe_set, self.dimension, self.horizon = (loop.recipe.safe_set, loop.dimension, loop.recipe.horizon)
         self.deterministic = bool(report.deterministic)
         self.steps = report.steps
         self._budget = math.inf
@@ -72,19 +69,11 @@ class Sampler(Source):
         if self._loop.recipe.states == "visited":
             return max(4, self._route.copies)
         steps = _STEPS_A_COPY * min(self._route.copies, 32)
-        draws = max(
-            steps // self.horizon, self._route.copies, min(n_states * n_draws // _MOST_CHUNKS, _VECTOR_DRAWS)
-        )
+        draws = max(steps // self.horizon, self._route.copies, min(n_states * n_draws // _MOST_CHUNKS, _VECTOR_DRAWS))
         return max(1, draws // n_draws)
 
     def chunks(
-        self,
-        stage: str,
-        n_states: int,
-        n_draws: int,
-        reduce: Reducer | None = None,
-        *,
-        examples: bool = False,
+        self, stage: str, n_states: int, n_draws: int, reduce: Reducer | None = None, *, examples: bool = False
     ) -> Iterator[Columns]:
         """The reduced chunks of a stage, in order."""
         check_sample_size(n_states, n_draws, self.horizon, 2 * self.dimension + 1)
@@ -97,30 +86,18 @@ class Sampler(Source):
         )
         hidden = None if self._progress is None else not self._progress
         with (
-            tqdm(
-                total=n_states, desc=stage, unit=" states", disable=hidden, leave=False, file=sys.stderr
-            ) as bar,
-            contextlib.closing(
-                run_in_order(chunks, self._runner, self._folder, self._route.reproducible)
-            ) as results,
+            tqdm(total=n_states, desc=stage, unit=" states", disable=hidden, leave=False, file=sys.stderr) as bar,
+            contextlib.closing(run_in_order(chunks, self._runner, self._folder, self._route.reproducible)) as results,
         ):
             for count, columns in zip(counts, results, strict=True):
                 self.steps += int(columns["steps"][0])
                 if self.steps > self._budget:
-                    raise ArgumentError(
-                        f"Sampling overran the budget of {self._budget:,} steps: raise the budget."
-                    )
+                    raise ArgumentError(f"Sampling overran the budget of {self._budget:,} steps: raise the budget.")
                 bar.update(count)
                 yield columns
 
     def draw(
-        self,
-        stage: str,
-        n_states: int,
-        n_draws: int,
-        reduce: Reducer | None = None,
-        *,
-        stop_at_exit: bool = False,
+        self, stage: str, n_states: int, n_draws: int, reduce: Reducer | None = None, *, stop_at_exit: bool = False
     ) -> Samples:
         parts = []
         for columns in self.chunks(stage, n_states, n_draws, reduce):
@@ -128,7 +105,7 @@ class Sampler(Source):
             # A pure vector env's whole stage takes moments, and its threads have run ahead anyway.
             if stop_at_exit and not self._route.pure and columns["exits"].any():
                 break
-        return to_samples(_joined(parts), n_draws)
+        return to_samples(joined(parts), n_draws)
 
     def anchors(self, count: int) -> Array:
         states = self.free_states("anchors", count)
@@ -149,12 +126,10 @@ class Sampler(Source):
         self._budget = budget or DEFAULT_BUDGET
         spare = int(self._budget) - self.steps - self._costs.steps(least_states, 1)
         count = min(int(share * self._budget), spare) // self.horizon
-        count = min(count, _MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * self.dimension))
+        count = min(count, MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * self.dimension))
         if count < 1:
-            return Examples(
-                np.empty((0, self.dimension)), np.empty(0, dtype=bool), np.empty((0, 0)), np.empty(0)
-            )
-        return to_examples(_joined(list(self.chunks("fit", count, 1, examples=True))))
+            return Examples(np.empty((0, self.dimension)), np.empty(0, dtype=bool), np.empty((0, 0)), np.empty(0))
+        return to_examples(joined(list(self.chunks("fit", count, 1, examples=True))))
 
     def _explore_episodes(self, share: float, least_states: int) -> Examples:
         began = time.perf_counter()
@@ -176,12 +151,12 @@ class Sampler(Source):
                 f"budget={self._budget:,} is too small for episodes of about {lengths.mean():.0f} steps: "
                 f"give at least {self.steps + needed:,}, or ask for a weaker guarantee."
             )
-        most = min(_MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * self.dimension))
+        most = min(MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * self.dimension))
         count = int(min(share * self._budget, spare / 2, most) / lengths.mean())
         if count:
             parts += self.chunks("fit", count, 1, examples=True)
             self._learn_costs(parts)
-        return to_examples(_joined(parts))
+        return to_examples(joined(parts))
 
     def _learn_costs(self, parts: list[Columns]) -> Array:
         lengths = np.concatenate([part["lengths"] for part in parts])
@@ -198,7 +173,3 @@ class Sampler(Source):
                 f"budget={self._budget:,} is too small for these episodes: give at least {2 * least:,}."
             )
         return [(n_states, draws) for n_states, draws in sizes if n_states >= least_states]
-
-
-def _joined(parts: list[Columns]) -> Columns:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -73,24 +73,14 @@ def sampling_session(
         checker = Checker(loop, seed, copies=copies, thorough=thorough)
         if approve:
             approve(loop.dimension, loop.recipe.horizon, checker.most_steps)
-        run = {
-            **record,
-            "safe set": loop.recipe.safe_set.to_dict(),
-            "horizon": horizon,
-            **purpose,
-            "seed": seed,
-        }
+        run = {**record, "safe set": loop.recipe.safe_set.to_dict(), "horizon": horizon, **purpose, "seed": seed}
         if folder:
             folder.verify(run)
         cleanup.enter_context(single_threaded())
         report = checker.run()
         if folder:
-            folder.claim(
-                {**run, "route": dataclasses.asdict(report.route), "behaviour of the env": report.behaviour}
-            )
-        runner = open_runner(
-            loop, report.route, [env_source(other) for other in envs[1:]], workers, executor, cleanup
-        )
+            folder.claim({**run, "route": dataclasses.asdict(report.route), "behaviour of the env": report.behaviour})
+        runner = open_runner(loop, report.route, [env_source(other) for other in envs[1:]], workers, executor, cleanup)
         record |= {"route": report.route.kind, "copies": report.route.copies, "checks": list(report.findings)}
         record["notes"] = _notes(loop, report)
         yield Session(Sampler(loop, report, runner, seed, folder, progress), record, report, seed)

@@ -72,9 +72,7 @@ class Draws:
             return rows.reshape(len(states), len(rows) // len(states), *rows.shape[1:])
 
         lowest = None if self.lowest is None else grouped(self.lowest)
-        return Batch(
-            states, grouped(self.successors), grouped(self.exited), self.steps, self.cut_short, lowest
-        )
+        return Batch(states, grouped(self.successors), grouped(self.exited), self.steps, self.cut_short, lowest)
 
 
 @contextlib.contextmanager
@@ -100,9 +98,7 @@ class Simulator(ABC):
     def sample(self, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator) -> Batch:
         """Draw the chunk's states and their successors."""
 
-    def examples(
-        self, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
-    ) -> Columns:
+    def examples(self, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator) -> Columns:
         """Draw the chunk as examples for fitting."""
         return example_columns(self.sample(chunk, states_rng, noise_rng), self.recipe.safe_set)
 
@@ -128,9 +124,7 @@ class Simulator(ABC):
         count = chunk.n_states * chunk.n_draws
         lowest = None
         if chunk.examples and self.recipe.horizon > 1:
-            lowest = np.full(
-                (count, self.recipe.safe_set.clearances(np.zeros((0, dimension))).shape[1]), np.inf
-            )
+            lowest = np.full((count, self.recipe.safe_set.clearances(np.zeros((0, dimension))).shape[1]), np.inf)
         return Draws(np.empty((count, dimension)), np.zeros(count, dtype=bool), lowest, chunk.step_limit)
 
     def blame(self, draws: Draws) -> contextlib.AbstractContextManager[None]:
@@ -138,11 +132,7 @@ class Simulator(ABC):
         return blaming(lambda: f"in a draw from the state {show_state(draws.origin)}")
 
     def run_horizon(
-        self,
-        running: list[tuple[Lane, int, Array]],
-        observations: Sequence[Any],
-        memory: Memory,
-        draws: Draws,
+        self, running: list[tuple[Lane, int, Array]], observations: Sequence[Any], memory: Memory, draws: Draws
     ) -> None:
         """Step each (lane, row of `draws`, start) side by side, until it exits or the horizon ends."""
         safe_set = self.recipe.safe_set
@@ -150,7 +140,7 @@ class Simulator(ABC):
             draws.origin = running[0][2]
             actions, memory = decide(self.recipe.policy, self.loop.action_space, observations, memory)
             going_on, observations = [], []
-            for slot, (lane, row, draws.origin) in enumerate(running):  # noqa: B020
+            for slot, (lane, row, draws.origin) in enumerate(running):
                 draws.spend()
                 observation, reward, terminated, truncated, _ = lane.env.step(actions[slot])
                 draws.successors[row] = state = lane.state()

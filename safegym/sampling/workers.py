@@ -37,9 +37,7 @@ class Runner:
 
     submit: Callable[[Chunk], "Future[Columns]"]
     window: int
-    drains: bool = (
-        True  # chunks left in flight are cancelled or awaited, since they may be using this process's env
-    )
+    drains: bool = True  # chunks left in flight are cancelled or awaited, since they may be using this process's env
 
 
 @dataclass(frozen=True)
@@ -63,19 +61,14 @@ class _Resident:
                 self.simulator = None
                 self.cleanup.close()
                 recipe, route = pickle.loads(job.payload)
-                self.simulator, self.token = (
-                    simulator_for(reopen_loop(recipe, self.cleanup), route),
-                    job.token,
-                )
+                self.simulator, self.token = (simulator_for(reopen_loop(recipe, self.cleanup), route), job.token)
                 self.cleanup.enter_context(single_threaded())
             return self.simulator.run(chunk)
 
 
 _resident = _Resident()
 atexit.register(_resident.cleanup.close)
-_own: dict[
-    tuple[int, str], Simulator
-] = {}  # by process id, since a forked worker must not use its parent's env
+_own: dict[tuple[int, str], Simulator] = {}  # by process id, since a forked worker must not use its parent's env
 
 
 def _run(job: _Job, chunk: Chunk) -> Columns:
@@ -85,9 +78,7 @@ def _run(job: _Job, chunk: Chunk) -> Columns:
 
 def _job(simulator: Simulator, env: Env | EnvMaker) -> _Job:
     try:
-        return _Job(
-            uuid.uuid4().hex, pickled((dataclasses.replace(simulator.recipe, env=env), simulator.route))
-        )
+        return _Job(uuid.uuid4().hex, pickled((dataclasses.replace(simulator.recipe, env=env), simulator.route)))
     except Exception as error:
         raise ArgumentError(
             f"The env or the policy cannot be sent to a worker ({error!r:.200}). "
@@ -126,9 +117,7 @@ class _Processes:
         self._pending: list[list[Future[Columns]]] = [[] for _ in jobs]
 
     def _new_pool(self) -> Any:
-        return loky.ProcessPoolExecutor(
-            1, initializer=_watch_parent, initargs=(self._lifeline,), env=_ONE_THREAD
-        )
+        return loky.ProcessPoolExecutor(1, initializer=_watch_parent, initargs=(self._lifeline,), env=_ONE_THREAD)
 
     def submit(self, chunk: Chunk) -> "Future[Columns]":
         self._pending = [[future for future in futures if not future.done()] for futures in self._pending]
@@ -162,13 +151,9 @@ def _finished(simulator: Simulator, chunk: Chunk) -> "Future[Columns]":
 def check_placement(loop: Loop, envs: int, workers: int | None, executor: object) -> None:
     """Refuse a way of running that cannot work, before any step is spent."""
     if executor is not None and not isinstance(executor, Executor):
-        raise ArgumentError(
-            f"executor={executor!r:.100} is not an Executor. For Dask, pass client.get_executor()."
-        )
+        raise ArgumentError(f"executor={executor!r:.100} is not an Executor. For Dask, pass client.get_executor().")
     if envs > 1 and (executor is not None or workers not in (None, envs)):
-        raise ArgumentError(
-            f"A list of {envs} envs gets one local worker each: leave out workers and executor."
-        )
+        raise ArgumentError(f"A list of {envs} envs gets one local worker each: leave out workers and executor.")
     if loop.exclusive and (
         executor is not None or (workers or 1) > envs or (envs > 1 and isinstance(loop.recipe.env, gym.Env))
     ):
@@ -198,9 +183,7 @@ def open_runner(
         cleanup.callback(_own.pop, (os.getpid(), job.token))
         return Runner(lambda chunk: executor.submit(_run, job, chunk), 4 * (workers or loky.cpu_count()))
     if other_envs or (workers or 1) > 1:
-        jobs = [_job(simulator, env) for env in (loop.recipe.env, *other_envs)] * (
-            1 if other_envs else workers or 1
-        )
+        jobs = [_job(simulator, env) for env in (loop.recipe.env, *other_envs)] * (1 if other_envs else workers or 1)
         loop.close()  # frees its server for a worker
         processes = _Processes(jobs)
         cleanup.callback(processes.close)

@@ -32,9 +32,7 @@ class Benchmark(System):
         assert self.safe_set.bounds is not None
         corner = self.safe_set.bounds[1]
         self.action_size = len(corner)
-        self.state_names = tuple(
-            "xyz"[: len(corner)] if len(corner) < 4 else (f"x{i + 1}" for i in range(len(corner)))
-        )
+        self.state_names = tuple("xyz"[: len(corner)] if len(corner) < 4 else (f"x{i + 1}" for i in range(len(corner))))
         self.default_policy = ConstantPolicy(np.zeros(len(corner), dtype=np.float32))
         self.paper_settings = {"sbc": self.sbc_settings}
         self._squared_reach = float(corner @ corner)
@@ -47,19 +45,13 @@ class Benchmark(System):
     def successor(self, state: Terms, noise: Terms) -> Terms:
         """The paper's system: the next state under the zero action."""
         field = self.equations(state, noise)
-        return (
-            field
-            if self.step is None
-            else [x + self.step * rate for x, rate in zip(state, field, strict=True)]
-        )
+        return field if self.step is None else [x + self.step * rate for x, rate in zip(state, field, strict=True)]
 
     def advance(self, internal: Array, actions: Array, rng: np.random.Generator) -> Array:
         noise = [law.draw(rng, internal.shape[1] if internal.ndim == 2 else None) for law in self.noises]
         if self.noise_scale != 1:
             means = [(law.low + law.high) / 2 for law in self.noises]
-            noise = [
-                mean + self.noise_scale * (value - mean) for mean, value in zip(means, noise, strict=True)
-            ]
+            noise = [mean + self.noise_scale * (value - mean) for mean, value in zip(means, noise, strict=True)]
         result = np.array(self.successor(list(internal), noise))
         result += (self.step or _MAP_CONTROL_GAIN) * actions
         return result

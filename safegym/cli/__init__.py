@@ -1,0 +1,68 @@
+"""The `safegym` command. Exit status: 0 certified, 1 not certified, 2 bad input or failure."""
+
+import os
+import signal
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+import click
+
+from safegym.cli import certifying, inspecting, using
+from safegym.errors import SafeGymError
+
+FAILED, INTERRUPTED = 2, 130
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(package_name="pac-safegym")
+def commands() -> None:
+    """Certify how safe each state of a Gymnasium env is under a policy.
+
+    Exit status: 0 certified, 1 not certified, 2 bad input or failure. SAFEGYM_DEBUG=1 shows tracebacks.
+    """
+
+
+for _command in (
+    certifying.certify,
+    certifying.collect,
+    inspecting.envs,
+    inspecting.plan,
+    inspecting.check,
+    using.rollout,
+    using.audit,
+    using.report,
+):
+    commands.add_command(_command)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command line, and return its exit status."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(commands.main(list(arguments), prog_name="safegym", standalone_mode=False) or 0)
+    except click.ClickException as error:
+        error.show()
+    except click.Abort:
+        click.echo("Interrupted. With --run-dir, the same command resumes.", err=True)
+        return INTERRUPTED
+    except Exception as error:
+        if os.environ.get("SAFEGYM_DEBUG"):
+            traceback.print_exc()
+        unexpected = f"{type(error).__name__}: {error} (SAFEGYM_DEBUG=1 shows where)"
+        click.echo(f"Error: {error if isinstance(error, SafeGymError) else unexpected}", err=True)
+    return FAILED
+
+
+def main() -> NoReturn:
+    """The entry point."""
+    sys.path.append(os.getcwd())  # so that module:function finds the user's own file
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that envs are closed
+    sys.exit(run(sys.argv[1:]))

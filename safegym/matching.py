@@ -1,0 +1,44 @@
+"""Whether a certificate is about a given env and policy, and whether it still is."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from safegym.certificate import Certificate
+from safegym.environment.identity import env_difference
+from safegym.policies.base import Policy
+
+
+def mismatch(certificate: Certificate, env: Mapping[str, Any], policy: Mapping[str, Any] | None) -> str | None:
+    """What the certificate was made for, if that differs from these descriptions. One from recorded data names no env or policy."""
+    record = certificate.provenance
+    if record["env"] is None:
+        return None
+    if difference := env_difference(record["env"], env):
+        return difference
+    if policy is None:
+        return f"the policy {record['policy']['name']}, and none was given to compare"
+    if policy["fingerprint"] != record["policy"]["fingerprint"]:
+        return (
+            f"another policy: {record['policy']['name']}, whose code, weights or mode differ from those of {policy['name']} "
+            f"(a function's code is compared under one Python version; it was made under {record['versions']['python']})"
+        )
+    return None
+
+
+class PolicyWatch:
+    """Tells, cheaply enough for every step, whether a policy has been trained since it was certified."""
+
+    def __init__(self, policy: Policy | None, certificate: Certificate) -> None:
+        recorded = certificate.provenance["policy"]
+        self._revision = policy.revision() if policy and recorded else None
+        self._policy = None if self._revision is None else policy
+        self._fingerprint = recorded["fingerprint"] if recorded else None
+        self._changed = False
+
+    def changed(self, thoroughly: bool = False) -> bool:
+        """Once true, it stays true. `thoroughly` also finds edits that torch does not count, as through `.data`."""
+        if self._policy is not None and not self._changed:
+            revision = self._policy.revision()
+            if thoroughly or revision != self._revision:
+                self._revision, self._changed = revision, self._policy.fingerprint() != self._fingerprint
+        return self._changed

@@ -1,0 +1,1 @@
+"""Transitions in files: reading them, judging whether they are independent, and writing them."""

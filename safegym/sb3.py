@@ -1,0 +1,107 @@
+"""Stable-Baselines3's side of safegym: bounds under a `VecEnv`, and recertifying during training."""
+
+from typing import Any
+
+from safegym.errors import ArgumentError, import_extra
+
+import_extra("stable_baselines3", "sb3")
+
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from safegym.certificate import Certificate
+from safegym.certification import certify
+from safegym.matching import PolicyWatch
+from safegym.methods import checked_method
+from safegym.policies.sb3 import SB3Policy
+from safegym.randomness import SEED_LIMIT, checked_seed, stream
+from safegym.sampling.loop import EnvLike
+from safegym.validation import integer
+from safegym.wrappers.safety import PACSafetyWrapper
+from safegym.wrappers.tracker import INFO_KEY
+
+__all__ = ["RecertifyCallback", "VecPACSafety"]
+
+
+class VecPACSafety(VecEnvWrapper):
+    """Makes `info["pac_safety"]` describe the observation returned, when a `VecEnv` resets a sub-env.
+
+    Each sub-env needs a `PACSafetyWrapper`. The ended episode's record moves to `info["terminal_pac_safety"]`,
+    beside SB3's `terminal_observation`.
+    """
+
+    def __init__(self, venv: VecEnv) -> None:
+        if not all(venv.env_is_wrapped(PACSafetyWrapper)):
+            raise ArgumentError("VecPACSafety needs a PACSafetyWrapper on each sub-env: pass it as wrapper_class.")
+        super().__init__(venv)
+
+    def reset(self) -> Any:
+        """Reset all sub-envs. Their records are in `reset_infos`."""
+        observations = self.venv.reset()
+        self.reset_infos = self.unwrapped.reset_infos
+        return observations
+
+    def step_wait(self) -> Any:
+        """Finish a step."""
+        observations, rewards, dones, infos = self.venv.step_wait()
+        self.reset_infos = self.unwrapped.reset_infos
+        for info, fresh, done in zip(infos, self.reset_infos, dones, strict=True):
+            if done:
+                info[f"terminal_{INFO_KEY}"], info[INFO_KEY] = info[INFO_KEY], dict(fresh[INFO_KEY])
+        return observations, rewards, dones, infos
+
+
+class RecertifyCallback(BaseCallback):
+    """Certifies the model every `every` timesteps and at the end, and logs under `safety/`.
+
+    Args:
+        env: An id, a function or an env, apart from the training env.
+        every: The least number of timesteps between certificates.
+        deterministic: The mode of the policy that is certified.
+        options: Those of `safegym.certify`. Each certificate gets a fresh seed derived from `seed`.
+    """
+
+    def __init__(self, env: EnvLike, every: int, *, deterministic: bool = True, **options: Any) -> None:
+        super().__init__()
+        if "run_dir" in options:
+            raise ArgumentError("run_dir holds the samples of one policy, and training changes it: leave it out.")
+        checked_method(options.get("method"))
+        self._env, self._every, self._deterministic = env, integer("every", every), deterministic
+        self._seed = checked_seed(options.pop("seed", None))
+        self._options = options
+        self._watch: PolicyWatch | None = None
+        self.history: list[tuple[int, Certificate]] = []
+
+    @property
+    def certificate(self) -> Certificate | None:
+        """The certificate of the weights as they are now, or None. `history` has all, with their timesteps."""
+        return None if self._watch is None or self._watch.changed(thoroughly=True) else self.history[-1][1]
+
+    def _on_training_start(self) -> None:
+        training = [env.unwrapped for env in getattr(self.training_env.unwrapped, "envs", ())]
+        if any(getattr(self._env, "unwrapped", None) is env for env in training):
+            raise ArgumentError(
+                "Sampling would wreck the training env's episodes. Give the callback an id or another env."
+            )
+
+    def _on_rollout_start(self) -> None:
+        if not self.history or not 0 <= self.model.num_timesteps - self.history[-1][0] < self._every:
+            self._recertify()
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_training_end(self) -> None:
+        if self.certificate is None:
+            self._recertify()
+
+    def _recertify(self) -> None:
+        policy, timestep = SB3Policy(self.model, self._deterministic), self.model.num_timesteps
+        seed = int(stream(self._seed, "callback", len(self.history)).integers(SEED_LIMIT))
+        certificate = certify(self._env, policy, seed=seed, **self._options)
+        self.history.append((timestep, certificate))
+        self._watch = PolicyWatch(policy, certificate)
+        for name in ("certified", "mean_bound", "state_fraction", "steps"):
+            self.logger.record(f"safety/{name}", float(getattr(certificate, name)))
+        self.logger.record("safety/at_timestep", timestep)
+        self.logger.dump(timestep)  # a later dump would show these beside newer weights

@@ -1,0 +1,1 @@
+"""Gymnasium wrappers: the certified bound in `info`, and noise."""
