@@ -1,6 +1,7 @@
 """Safe sets: membership, a signed margin and exactly uniform sampling."""
 
 import math
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -107,7 +108,7 @@ class Box(SafeSet):
                 "give two lists of one length, with low below high in every coordinate."
             )
         # Clipped to the finite floats, so that one comparison also rules out an infinite state.
-        self._edges = np.nan_to_num([self.low, self.high]).T.tolist()
+        self._lows, self._highs = np.nan_to_num([self.low, self.high]).tolist()
         self._normals = np.hstack([np.eye(len(self.low)), -np.eye(len(self.low))])
         offsets = np.concatenate([-self.low, self.high])
         self._normals, self._offsets = self._normals[:, np.isfinite(offsets)], offsets[np.isfinite(offsets)]
@@ -121,16 +122,14 @@ class Box(SafeSet):
 
     def holds(self, rows: Array) -> Array:
         inside = np.ones(len(rows), dtype=bool)
-        for column, (low, high) in zip(rows.T, self._edges, strict=True):
+        for column, low, high in zip(rows.T, self._lows, self._highs, strict=True):
             inside &= column >= low
             inside &= column <= high
         return inside
 
     def holds_one(self, state: Array) -> bool:
-        for value, (low, high) in zip(state.tolist(), self._edges, strict=True):
-            if not low <= value <= high:
-                return False
-        return True
+        values = state.tolist()
+        return all(map(operator.le, self._lows, values)) and all(map(operator.le, values, self._highs))
 
     def _sample(self, rng: np.random.Generator, count: int) -> Array:
         return rng.uniform(self.low, self.high, (count, len(self.low)))

@@ -13,7 +13,7 @@ from safegym.errors import ArgumentError
 Array = NDArray[Any]
 
 MAX_COEFFICIENTS = 4096
-MAX_DEGREE = 100
+MAX_DEGREE = 40
 MAX_DIMENSION = 4096
 MAX_DRAWS = 10**6
 MAX_HORIZON = 10**5

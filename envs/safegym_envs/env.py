@@ -20,6 +20,7 @@ class _Offers:
 
     metadata: dict[str, Any]
     render_mode: str | None
+    connection_arguments = ("host", "port", "timeout")  # they say where a system runs, not what it is
 
     def _adopt(self, system: System, render_mode: str | None) -> tuple[gym.spaces.Box, gym.spaces.Box]:
         if render_mode not in (None, *system.render_modes):
@@ -37,6 +38,8 @@ class _Offers:
         self.default_policy = system.default_policy
         self.state_names = system.state_names
         self.paper_settings = system.paper_settings
+        self.exclusive = system.exclusive
+        self.state_tolerance = system.state_tolerance
         self._internal: Array | None = None
         return (
             gym.spaces.Box(-_FAR, _FAR, (len(system.state_names),), np.float64),

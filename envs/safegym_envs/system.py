@@ -13,7 +13,7 @@ from safegym.validation import Array
 
 
 class System(ABC):
-    """Dynamics written once for one copy or many: coordinates run along the first axis, copies along the second.
+    """Dynamics written once for one copy or many, with coordinates along the first axis and copies along the second.
 
     The internal state may hold more than the state that is observed and certified.
     """
@@ -25,6 +25,8 @@ class System(ABC):
     paper_settings: Mapping[str, Mapping[str, Any]]
     render_modes: tuple[str, ...] = ()
     steps_per_second = 10
+    exclusive = False  # it holds a server, so it cannot be copied
+    state_tolerance: Array | None = None  # how far a reset may end from the state asked for
 
     def begin(self, states: Array, rng: np.random.Generator) -> Array:
         """The internal state of an episode that starts at `states`."""

@@ -77,7 +77,8 @@ def _check_adapter(prober: Prober, states: Array) -> None:
 
 def check_steps(prober: Prober, states: Array) -> tuple[bool, bool]:
     """Check that draws are independent. Returns whether a seed fixes them, and whether they were seen to vary."""
-    reproducible, varied = True, False
+    # A server is never taken to repeat itself: a draw that failed there could not be made again.
+    reproducible, varied = not prober.loop.exclusive, False
     for state in states[-2:]:
         seed = prober.seed()
         first = prober.trial(seed, state, _STEPS)

@@ -34,8 +34,9 @@ from safegym.sampling.workers import Runner
 from safegym.validation import MAX_STORED_NUMBERS, Array, check_sample_size
 
 # Chunk sizes fix which seed a draw gets, so changing one changes the format of run folders.
-_VECTOR_DRAWS = 1 << 15  # large enough to hide Python's overhead, small enough to stay in the cache
-_VECTOR_NUMBERS = 1 << 17
+_PURE_DRAWS = 1 << 17  # with smaller arrays, threads spend their time passing the interpreter lock
+_VECTOR_DRAWS = 1 << 13
+_VECTOR_NUMBERS = 1 << 19
 _STEPS_A_COPY = 128
 _MOST_CHUNKS = 4096
 
@@ -65,7 +66,8 @@ class Sampler(Source):
 
     def _chunk_states(self, n_states: int, n_draws: int) -> int:
         if self._route.kind == "vector":
-            return max(1, min(_VECTOR_DRAWS, _VECTOR_NUMBERS // self.dimension) // n_draws)
+            draws = _PURE_DRAWS if self._route.pure else _VECTOR_DRAWS
+            return max(1, min(draws, _VECTOR_NUMBERS // self.dimension) // n_draws)
         if self._loop.recipe.states == "visited":
             return max(4, self._route.copies)
         steps = _STEPS_A_COPY * min(self._route.copies, 32)
