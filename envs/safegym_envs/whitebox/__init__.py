@@ -1,0 +1,1 @@
+"""The paper's sum-of-squares baselines. They read the benchmarks' equations, and need the `sos` extra."""

@@ -1,0 +1,59 @@
+"""The time that `PACSafetyWrapper` adds to a step, in bare CartPole steps."""
+
+import time
+
+import gymnasium as gym
+import numpy as np
+from common import IDS, paper_method, print_table
+
+import safegym
+
+STEPS, ROUNDS = 2000, 15
+CARTPOLE_SET = safegym.Box([-2.4, -2, -0.2, -2], [2.4, 2, 0.2, 2])
+
+
+def balance(observation):
+    """Push toward the side that the pole is falling to."""
+    return int(observation[2] + 0.3 * observation[3] + 0.02 * observation[0] + 0.05 * observation[1] > 0)
+
+
+def seconds_a_step(env, policy):
+    """The mean time inside `step` over one round."""
+    observation, total = env.reset(seed=0)[0], 0.0
+    for _ in range(STEPS):
+        action = policy(observation)
+        began = time.perf_counter()
+        observation, _, terminated, truncated, _ = env.step(action)
+        total += time.perf_counter() - began
+        if terminated or truncated:
+            observation = env.reset()[0]
+    return total / STEPS
+
+
+def row(name, env_id, policy, safe_set, method):
+    """One certificate's overhead. Rounds alternate, so that a busy moment touches all three alike."""
+    wrapped = safegym.PACSafetyWrapper(gym.make(env_id), policy, safe_set=safe_set)
+    model = wrapped.certify(method, seed=0, progress=False).details.get("model")
+    policy = policy or wrapped.policy
+    runs = [(wrapped, policy), (gym.make(env_id), policy), (gym.make("CartPole-v1").unwrapped, balance)]
+    with_wrapper, without, cartpole = np.median([[seconds_a_step(*run) for run in runs] for _ in range(ROUNDS)], axis=0)
+    added = with_wrapper - without
+    return f"{name}{f' ({model})' if model else ''}", f"{added * 1e6:.1f}", f"{cartpole * 1e6:.1f}", f"{added / cartpole:.1f}"
+
+
+def main():
+    """Print the table."""
+    cases = [
+        ("CartPole, SBC", "CartPole-v1", balance, CARTPOLE_SET, safegym.SBC(tau=0.1)),
+        ("CartPole, Calibrated", "CartPole-v1", balance, CARTPOLE_SET, None),
+        ("Vincent, RBC-I", IDS[0], None, None, safegym.RBC1()),
+        ("LotkaVolterra, SBC", IDS[5], None, None, paper_method(IDS[5], "sbc")),
+        ("LotkaVolterra, Calibrated", IDS[5], None, None, None),
+        ("Lorenz7D, SBC", IDS[8], None, None, paper_method(IDS[8], "sbc")),
+        ("Lorenz7D, Calibrated", IDS[8], None, None, None),
+    ]
+    print_table(["Certificate", "Added (µs)", "Bare CartPole step (µs)", "Ratio"], (row(*case) for case in cases))
+
+
+if __name__ == "__main__":
+    main()
