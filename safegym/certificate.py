@@ -1,6 +1,7 @@
 """The result of certification."""
 
 import dataclasses
+import importlib
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
@@ -117,10 +118,10 @@ class Certificate:
         at: ArrayLike | None = None,
         counterexamples: bool = True,
     ) -> "Axes":
-        """Draw the bound: a curve in one dimension, a map in two, and a labelled slice above that.
+        """Draw the bound: a curve in one dimension, a map in two, and labelled slices above that.
 
         Args:
-            ax: The Matplotlib axes to draw on. None makes a figure.
+            ax: The Matplotlib axes to draw on. None makes a figure, with up to three slices.
             trajectories: Paths to draw over the bound, each with one state a row.
             coordinates: The one or two coordinates to show. None takes those along which the bound varies most.
             at: The state that the slice passes through. None takes a central one.
@@ -128,8 +129,9 @@ class Certificate:
         """
         from safegym.reporting.plot import plot_bound  # keeps Matplotlib out of `import safegym`
 
+        target = ax or importlib.import_module("matplotlib.pyplot").figure
         return plot_bound(
-            self, ax, trajectories=trajectories, coordinates=coordinates, at=at, counterexamples=counterexamples
+            self, target, trajectories=trajectories, coordinates=coordinates, at=at, counterexamples=counterexamples
         )
 
     def __str__(self) -> str:

@@ -115,7 +115,8 @@ def issue(method: Method, source: Source, record: dict[str, Any], seed: int) -> 
     surveyed = source.free_states("survey", _SURVEYED_STATES)
     surveyed = samples.states if surveyed is None else surveyed
     bounds = bounds_inside(verdict.bound, surveyed, source.safe_set) * verdict.certified
-    lowest = surveyed[np.argsort(bounds, kind="stable")[: _KEPT_STATES if np.ptp(bounds) > 1e-9 else 0]]
+    lowest = np.argsort(bounds, kind="stable")[: _KEPT_STATES if np.ptp(bounds) > 1e-9 else 0]
+    lowest = lowest[np.sort(np.unique(surveyed[lowest], axis=0, return_index=True)[1])[:_LEAST_SAFE]]
     return Certificate(
         certified=verdict.certified,
         state_fraction=verdict.state_fraction,
@@ -134,11 +135,12 @@ def issue(method: Method, source: Source, record: dict[str, Any], seed: int) -> 
             "exits": int(samples.exits.sum()),
             "cut_short": samples.cut_short,
             "vacuous_share": float(np.mean(bounds <= 0)),
+            "least_bounds": bounds[lowest].tolist(),
             "remark": verdict.remark,
         },
         provenance={**record, "method": method.describe(), "versions": _versions(record)},
         counterexamples=samples.states[np.flatnonzero(samples.exits)[:_KEPT_STATES]],
-        least_safe_states=lowest[np.sort(np.unique(lowest, axis=0, return_index=True)[1])[:_LEAST_SAFE]],
+        least_safe_states=surveyed[lowest],
         sample_states=samples.states[:_KEPT_STATES],
         _bound=verdict.bound,
     )

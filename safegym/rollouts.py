@@ -29,7 +29,7 @@ def _reset_at(env: PACSafetyWrapper, start: Array, seed: int | None) -> tuple[An
 
 
 def roll_out(
-    env: PACSafetyWrapper, steps: int, start: Array | None, seed: int | None
+    env: PACSafetyWrapper, steps: int, start: Array | None, seed: int | None, *, past_exit: bool = False
 ) -> Iterator[tuple[Array, dict[str, Any]]]:
     """Yield each state of one episode with its `pac_safety` record, for at most `steps` steps."""
     policy, memory = as_policy(env.policy), None
@@ -44,5 +44,5 @@ def roll_out(
         actions, memory = decide(policy, env.action_space, [observation], memory)
         observation, _, terminated, truncated, info = env.step(actions[0])
         yield env._state(observation), info[INFO_KEY]
-        if terminated or truncated:
+        if (terminated and not past_exit) or truncated:
             return

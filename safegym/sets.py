@@ -20,6 +20,8 @@ _MIN_ACCEPTANCE = 1e-5
 class SafeSet(ABC):
     """A closed set of states. No set holds a state with a NaN or infinite coordinate."""
 
+    can_evaluate = True  # False for a set whose function a file could not hold
+
     @property
     @abstractmethod
     def bounds(self) -> tuple[Array, Array] | None:
@@ -268,6 +270,8 @@ class Region(SafeSet):
 
 class _StoredRegion(Region):
     """A `Region` read from a file, which holds the fingerprint of the margin but never its code."""
+
+    can_evaluate = False
 
     def __init__(self, digest: str, box: Box) -> None:
         self._fingerprint, self._box = digest, box

@@ -4,11 +4,10 @@ import argparse
 import math
 import subprocess
 import sys
-import time
 
 import gymnasium as gym
 import numpy as np
-from common import IDS, paper_method, print_table, short
+from common import IDS, paper_method, print_table, short, timed
 from scipy.optimize import linprog
 from threadpoolctl import threadpool_limits
 
@@ -45,22 +44,16 @@ def baseline(env_id, method, plan):
     safe_set, rows, limits = gym.make(env_id).unwrapped.safe_set, [], []
     for states, successors, exited in transitions(env_id, plan):
         inside = dense_basis(successors, safe_set, method.degree) * ~exited[:, None]
-        rows.append(inside.reshape(len(states), plan.n_draws, -1).mean(axis=1) - dense_basis(states, safe_set, method.degree))
+        rows.append(
+            inside.reshape(len(states), plan.n_draws, -1).mean(axis=1) - dense_basis(states, safe_set, method.degree)
+        )
         limits.append(-method.tau - exited.reshape(len(states), -1).mean(axis=1))
     matrix = np.vstack(rows)
     cost = dense_basis(safe_set.sample(np.random.default_rng(1), 1000), safe_set, method.degree).mean(axis=0)
     bounds = [(0, method.coefficient_bound)] * len(cost) + [(0, 1)]
-    return linprog(np.append(cost, 1), np.column_stack([matrix, -np.ones(len(matrix))]), np.concatenate(limits), bounds=bounds).fun
-
-
-def timed(work, repeats):
-    """The least time that `work` takes, and its result."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - began)
-    return min(times), result
+    return linprog(
+        np.append(cost, 1), np.column_stack([matrix, -np.ones(len(matrix))]), np.concatenate(limits), bounds=bounds
+    ).fun
 
 
 def times_of(env_id, with_baseline):
@@ -92,9 +85,26 @@ def main():
     figures = {short(env_id): times_of(env_id, complete) for env_id in IDS[5:]}
     figures["All four"] = (*np.sum(list(figures.values()), axis=0)[:3], np.nan, np.nan)
     print_table(
-        ["System", "safegym (s)", "Simulation alone (s)", "Baseline (s)", "Baseline / safegym", "safegym / simulation", "J", "Baseline's J"],
+        [
+            "System",
+            "safegym (s)",
+            "Simulation alone (s)",
+            "Baseline (s)",
+            "Baseline / safegym",
+            "safegym / simulation",
+            "J",
+            "Baseline's J",
+        ],
         (
-            [name, f"{ours:.2f}", f"{bare:.2f}", f"{plain:.1f}", f"{plain / ours:.1f}", f"{ours / bare:.2f}", *(f"{j:.3f}".replace("nan", "") for j in objectives)]
+            [
+                name,
+                f"{ours:.2f}",
+                f"{bare:.2f}",
+                f"{plain:.1f}",
+                f"{plain / ours:.1f}",
+                f"{ours / bare:.2f}",
+                *(f"{j:.3f}".replace("nan", "") for j in objectives),
+            ]
             for name, (ours, bare, plain, *objectives) in figures.items()
         ),
     )

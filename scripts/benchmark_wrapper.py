@@ -4,12 +4,11 @@ import time
 
 import gymnasium as gym
 import numpy as np
-from common import IDS, paper_method, print_table
+from common import CARTPOLE_SET, IDS, paper_method, print_table
 
 import safegym
 
 STEPS, ROUNDS = 2000, 15
-CARTPOLE_SET = safegym.Box([-2.4, -2, -0.2, -2], [2.4, 2, 0.2, 2])
 
 
 def balance(observation):
@@ -38,7 +37,12 @@ def row(name, env_id, policy, safe_set, method):
     runs = [(wrapped, policy), (gym.make(env_id), policy), (gym.make("CartPole-v1").unwrapped, balance)]
     with_wrapper, without, cartpole = np.median([[seconds_a_step(*run) for run in runs] for _ in range(ROUNDS)], axis=0)
     added = with_wrapper - without
-    return f"{name}{f' ({model})' if model else ''}", f"{added * 1e6:.1f}", f"{cartpole * 1e6:.1f}", f"{added / cartpole:.1f}"
+    return (
+        f"{name}{f' ({model})' if model else ''}",
+        f"{added * 1e6:.1f}",
+        f"{cartpole * 1e6:.1f}",
+        f"{added / cartpole:.1f}",
+    )
 
 
 def main():

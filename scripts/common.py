@@ -1,12 +1,26 @@
-"""What the scripts share: the benchmark ids, plain Monte Carlo and Markdown tables."""
+"""What the scripts share: the benchmark ids, timing, plain Monte Carlo and Markdown tables."""
+
+import time
 
 import gymnasium as gym
 import numpy as np
 
+from safegym import Box
 from safegym.methods import METHODS
 from safegym_envs.benchmarks.systems import BENCHMARKS
 
 IDS = [f"safegym/{name}-v0" for name in BENCHMARKS]
+CARTPOLE_SET = Box([-2.4, -2, -0.2, -2], [2.4, 2, 0.2, 2])
+
+
+def timed(work, repeats=1):
+    """The least time that `work` takes, and its result."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = work()
+        times.append(time.perf_counter() - began)
+    return min(times), result
 
 
 def short(env_id):

@@ -50,7 +50,11 @@ def main():
         for kind in ("rbc", "sbc"):
             found = solve(name, kind, options.out, options.degree, options.seconds)
             if isinstance(found, Solution):
-                verdict = f"accepts: {found.accepts} ({found.objective:.4f})" if kind == "rbc" else f"J = {found.objective:.4f}"
+                verdict = (
+                    f"accepts: {found.accepts} ({found.objective:.4f})"
+                    if kind == "rbc"
+                    else f"J = {found.objective:.4f}"
+                )
                 found = f"degree {found.degree}, {verdict}, violation {found.violation:.0e}, {found.seconds:.0f} s"
             print(f"{name}, {kind.upper()}-SOS: {found}", flush=True)
 

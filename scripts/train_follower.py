@@ -17,7 +17,10 @@ from safegym.environment.making import server_arguments
 def exported(model, statistics):
     """The deterministic actor as (weights, bias) pairs, with the normalisation folded into the first."""
     linear = [layer for layer in model.policy.mlp_extractor.policy_net if isinstance(layer, torch.nn.Linear)]
-    layers = [[part.detach().double().numpy().T for part in (layer.weight, layer.bias)] for layer in (*linear, model.policy.action_net)]
+    layers = [
+        [part.detach().double().numpy().T for part in (layer.weight, layer.bias)]
+        for layer in (*linear, model.policy.action_net)
+    ]
     scale = np.sqrt(statistics.obs_rms.var + statistics.epsilon)
     weights, bias = layers[0]
     layers[0] = weights / scale[:, None], bias - (statistics.obs_rms.mean / scale) @ weights
@@ -38,12 +41,25 @@ def main():
 
     # Short episodes keep the policy practising at the edges of the safe set, where episodes begin.
     if options.backend == "carla":
-        makers = [lambda: gym.make("safegym/CarlaCarFollowing-v0", max_episode_steps=40, **server_arguments([options.server])[0])]
+        makers = [
+            lambda: gym.make(
+                "safegym/CarlaCarFollowing-v0", max_episode_steps=40, **server_arguments([options.server])[0]
+            )
+        ]
     else:
         makers = [lambda: gym.make("safegym/CarFollowing-v0", max_episode_steps=40)] * 16
     envs = VecNormalize(DummyVecEnv(makers), gamma=0.95, clip_obs=np.inf)
     try:
-        model = PPO("MlpPolicy", envs, n_steps=2048 // len(makers), batch_size=256, gamma=0.95, learning_rate=1e-3, policy_kwargs={"net_arch": [16, 16]}, seed=options.seed)
+        model = PPO(
+            "MlpPolicy",
+            envs,
+            n_steps=2048 // len(makers),
+            batch_size=256,
+            gamma=0.95,
+            learning_rate=1e-3,
+            policy_kwargs={"net_arch": [16, 16]},
+            seed=options.seed,
+        )
         model.learn(options.timesteps)
     finally:
         envs.close()

@@ -44,7 +44,10 @@ class Car:
         if not manual:
             push += random.uniform(-0.2, 0.2) + (self.engine if fault == "hidden-state" else 0)
             self.engine = self.speed / 2
-        self.speed = max(0.0, self.speed + seconds * push + (random.choice([-1, 1]) * random.uniform(0.5, 3) if fault == "jitter" else 0))
+        self.speed = max(
+            0.0,
+            self.speed + seconds * push + (random.choice([-1, 1]) * random.uniform(0.5, 3) if fault == "jitter" else 0),
+        )
         self.location = [self.location[0] + seconds * self.speed, self.location[1], max(0.0, self.location[2] - 0.05)]
 
 
@@ -123,10 +126,14 @@ class StandIn:
                 self.advance(flags=1)
                 return VOID
             case "get_actor_definitions":
-                return [[1, "vehicle.tesla.model3", "vehicle", [["role_name", 3 + self.new, "autopilot", [], True, False]]]]
+                return [
+                    [1, "vehicle.tesla.model3", "vehicle", [["role_name", 3 + self.new, "autopilot", [], True, False]]]
+                ]
             case "spawn_actor":
                 place = arguments[1][0]
-                if (self.options.fault == "blocked" and self.cars) or any(abs(car.location[0] - place[0]) < 5 for car in self.cars.values()):
+                if (self.options.fault == "blocked" and self.cars) or any(
+                    abs(car.location[0] - place[0]) < 5 for car in self.cars.values()
+                ):
                     raise LookupError("Spawn failed because of collision at spawn position")
                 self.last_id += 1
                 self.cars[self.last_id] = Car(arguments[0], place)

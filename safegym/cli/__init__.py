@@ -42,12 +42,13 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
 
 
-def run(arguments: Sequence[str]) -> int:
+def run(arguments: Sequence[str], command: click.Command = commands) -> int:
     """Run a command line, and return its exit status."""
+    name = "safegym" if command is commands else None
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return int(commands.main(list(arguments), prog_name="safegym", standalone_mode=False) or 0)
+            return int(command.main(list(arguments), name, standalone_mode=False) or 0)
     except click.ClickException as error:
         error.show()
     except click.Abort:

@@ -27,7 +27,7 @@ def load_plugins() -> None:
             warnings.warn(f"The env package {entry_point.value} failed to load: {error!r}", SafeGymWarning, 2)
 
 
-def maker_for(name: str, **arguments: Any) -> EnvMaker:
+def maker_for(name: str, /, **arguments: Any) -> EnvMaker:
     """A function that makes the env named by `Id`, `module:Id` or `module:function`, in any process."""
     load_plugins()
     module_name, _, member = name.rpartition(":")

@@ -1,9 +1,6 @@
 """A certificate in words. Guarantees are always rounded down."""
 
-import contextlib
-
 from safegym.certificate import Certificate
-from safegym.errors import ArgumentError
 from safegym.numerics.binomial import percent, round_down
 from safegym.validation import show_state
 
@@ -72,10 +69,13 @@ def cautions(certificate: Certificate) -> list[str]:
 
 def least_safe(certificate: Certificate) -> list[tuple[str, str]]:
     """The least safe states found, each with its bound."""
-    states = certificate.least_safe_states
-    with contextlib.suppress(ArgumentError):  # a stored Region cannot be evaluated
-        return [(show_state(state), round_down(certificate.safety_bound(state))) for state in states]
-    return [(show_state(state), "unknown") for state in states]
+    pairs = zip(certificate.least_safe_states, certificate.details["least_bounds"], strict=True)
+    return [(show_state(state), round_down(bound)) for state, bound in pairs]
+
+
+def sample_size(certificate: Certificate) -> str:
+    """The samples that carry the guarantee, and all the steps spent."""
+    return f"{certificate.n_states:,} states x {certificate.n_draws:,} draws; {certificate.steps:,} simulator steps"
 
 
 def summary(certificate: Certificate) -> str:
@@ -95,7 +95,5 @@ def summary(certificate: Certificate) -> str:
             )
     lines += cautions(certificate)
     lines.append(f"Safe set: {certificate.safe_set}.")
-    lines.append(
-        f"Samples: {certificate.n_states:,} states x {certificate.n_draws:,} draws; {certificate.steps:,} simulator steps; seed {certificate.seed}."
-    )
+    lines.append(f"Samples: {sample_size(certificate)}; seed {certificate.seed}.")
     return "\n".join(lines)

@@ -29,4 +29,6 @@ def make_carla_env(
     **options: Any,
 ) -> SystemEnv:
     """A scenario on a CARLA server. It connects at the first reset."""
-    return SystemEnv(SCENARIOS[name](CarlaRoad(CarlaServer(host, port, timeout, server_rendering), settle_ticks)), **options)
+    return SystemEnv(
+        SCENARIOS[name](CarlaRoad(CarlaServer(host, port, timeout, server_rendering), settle_ticks)), **options
+    )

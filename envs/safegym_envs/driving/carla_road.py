@@ -33,7 +33,10 @@ class CarlaRoad(Road):
 
     def _set_up(self, count: int) -> None:
         self._server.open()
-        self._cars = [self._server.spawn(self._transform(_START + index * _SPAWN_SPACING, _SPAWN_HEIGHT)) for index in range(count)]
+        self._cars = [
+            self._server.spawn(self._transform(_START + index * _SPAWN_SPACING, _SPAWN_HEIGHT))
+            for index in range(count)
+        ]
         for _ in range(_DROP_TICKS):
             self._tick([])
         self._heights = [car.get_location().z for car in self._cars]
@@ -71,7 +74,10 @@ class CarlaRoad(Road):
             commands = []
             for index, car in enumerate(self._cars):
                 place = self._transform(sent_positions[index] - self._bumper_offsets[index], self._heights[index])
-                commands += [self._server.carla.command.ApplyTransform(car.id, place), *self._impose_speed(car, self._sent_speeds[index])]
+                commands += [
+                    self._server.carla.command.ApplyTransform(car.id, place),
+                    *self._impose_speed(car, self._sent_speeds[index]),
+                ]
             self._tick(commands)
             measured = self._measure()
             sent_positions += np.clip(positions - measured[0], -1, 1)

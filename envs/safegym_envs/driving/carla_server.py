@@ -104,9 +104,13 @@ class CarlaServer:
     def _lock(self) -> None:
         name = f"safegym-carla-{socket.gethostbyname(self._host)}-{self._port}.lock"
         try:
-            self._undo.enter_context(filelock.FileLock(Path(tempfile.gettempdir()) / name, timeout=0, thread_local=False))
+            self._undo.enter_context(
+                filelock.FileLock(Path(tempfile.gettempdir()) / name, timeout=0, thread_local=False)
+            )
         except filelock.Timeout as error:
-            raise CarlaError(f"Another env is using {self}. Close it, or give each worker a server of its own.") from error
+            raise CarlaError(
+                f"Another env is using {self}. Close it, or give each worker a server of its own."
+            ) from error
 
     def _check_version(self) -> None:
         # Across versions, get_world would abort the whole process.
@@ -139,7 +143,9 @@ class CarlaServer:
         blueprint.set_attribute("role_name", _ROLE)
         car = self._world.try_spawn_actor(blueprint, transform)
         if car is None:
-            raise CarlaError(f"A car cannot be spawned on {self}: the place is blocked. Remove its actors, or restart it.")
+            raise CarlaError(
+                f"A car cannot be spawned on {self}: the place is blocked. Remove its actors, or restart it."
+            )
         self._on_close(lambda: self._client.apply_batch_sync([self.carla.command.DestroyActor(car.id)]))
         return car
 
@@ -147,7 +153,9 @@ class CarlaServer:
         """Apply commands and advance one tick. Only a batch is acknowledged, so all commands go this way."""
         for response in self._client.apply_batch_sync(commands) if commands else ():
             if response.error:
-                raise CarlaError(f"A command failed on {self}: {response.error}. Was its world changed by another client?")
+                raise CarlaError(
+                    f"A command failed on {self}: {response.error}. Was its world changed by another client?"
+                )
         self._world.tick(self._timeout)
 
     def close(self) -> None:

@@ -27,10 +27,14 @@ def _terms(pedal: Any, speed: Any) -> list[Any]:
     return [1.0, speed, throttle, throttle * speed, brake, brake * speed]
 
 
-_COEFFICIENTS = np.linalg.lstsq(
-    np.array([_terms(pedal, speed / KMH) for pedal in PEDAL_TABLE for speed in TABLE_SPEEDS_KMH]),
-    np.ravel(list(PEDAL_TABLE.values())),
-)[0].round(6).tolist()
+_COEFFICIENTS = (
+    np.linalg.lstsq(
+        np.array([_terms(pedal, speed / KMH) for pedal in PEDAL_TABLE for speed in TABLE_SPEEDS_KMH]),
+        np.ravel(list(PEDAL_TABLE.values())),
+    )[0]
+    .round(6)
+    .tolist()
+)
 
 
 def mean_acceleration(pedal: Any, speed: Any) -> Any:

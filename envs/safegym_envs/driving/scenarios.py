@@ -78,12 +78,16 @@ class CarFollowing(_Scenario):
         super().__init__(road, [2 * road.position_tolerance, 2 * road.speed_tolerance * KMH])
         self.safe_set = Box([5.0, -20.0], [15.0, 20.0])
         layers = json.loads((importlib.resources.files(__package__) / "follower.json").read_text())
-        self.default_policy = NetworkPolicy("PPO follower", [(np.array(weights), np.array(bias)) for weights, bias in layers])
+        self.default_policy = NetworkPolicy(
+            "PPO follower", [(np.array(weights), np.array(bias)) for weights, bias in layers]
+        )
 
     def begin(self, states: Array, rng: np.random.Generator) -> Array:
         gap, relative_speed = states
         leader = rng.uniform(*LEADER_SPEEDS_KMH, np.shape(gap))
-        return np.concatenate(self.road.place(np.array([0 * gap, gap]), np.array([leader + relative_speed, leader]) / KMH))
+        return np.concatenate(
+            self.road.place(np.array([0 * gap, gap]), np.array([leader + relative_speed, leader]) / KMH)
+        )
 
     def observe(self, internal: Array) -> Array:
         follower, leader, follower_speed, leader_speed = internal

@@ -97,7 +97,9 @@ class _Program:
         if violation > _LARGEST_REPAIR:
             raise UnsolvedError(f"its solution violates a constraint by {violation:.2g} on dense samples")
         seconds = time.perf_counter() - self.began
-        return Solution(self.degree, objective, slack, max(violation, 0.0), seconds, self.system.reach, coefficients.tolist())
+        return Solution(
+            self.degree, objective, slack, max(violation, 0.0), seconds, self.system.reach, coefficients.tolist()
+        )
 
 
 def rbc_sos(benchmark: Benchmark, degree: int, seconds: float = 600) -> Solution:
@@ -139,8 +141,11 @@ def sbc_sos(benchmark: Benchmark, degree: int, seconds: float = 600) -> Solution
     states = system.dense_states(program.rng, _DENSE)
     lowest, outside = (float(evaluate(program.powers, a, points).min()) for points in (states, program.dense_outside()))
     lift = max(0.0, -lowest, 1 - outside)
-    total_drift = sum((float(value) * term for value, term in zip(a, drift, strict=True)), system.ring.one) 
-    powers, values = np.array(list(total_drift))[:, : system.dimension], np.array(list(map(float, total_drift.values())))
+    total_drift = sum((float(value) * term for value, term in zip(a, drift, strict=True)), system.ring.one)
+    powers, values = (
+        np.array(list(total_drift))[:, : system.dimension],
+        np.array(list(map(float, total_drift.values()))),
+    )
     needed = max(float(slack.value), 1 - float(evaluate(powers, values, states).min()))
     a[0] += lift
     return program.solution(needed + float(cost @ a), needed, lift + needed - float(slack.value), a)

@@ -23,7 +23,9 @@ class NotPolynomialError(ArgumentError):
 def exponents(variables: int, degree: int) -> Array:
     """The exponents of all monomials up to `degree`, lowest first."""
     picks = itertools.combinations_with_replacement(range(variables + 1), degree)
-    table = np.array([np.bincount(pick, minlength=variables + 1)[1:] if pick else np.zeros(variables, int) for pick in picks])
+    table = np.array(
+        [np.bincount(pick, minlength=variables + 1)[1:] if pick else np.zeros(variables, int) for pick in picks]
+    )
     return table[np.argsort(table.sum(axis=1), kind="stable")]
 
 
@@ -31,7 +33,9 @@ def evaluate(powers: Array, coefficients: Array, points: Array) -> Array:
     """A polynomial at each row of `points`."""
     table = points.T[:, None] ** np.arange(powers.max() + 1)[:, None]
     columns = np.arange(points.shape[1])
-    return np.asarray(sum(value * table[columns, row].prod(axis=0) for row, value in zip(powers, coefficients, strict=True)))
+    return np.asarray(
+        sum(value * table[columns, row].prod(axis=0) for row, value in zip(powers, coefficients, strict=True))
+    )
 
 
 class PolynomialSystem:
@@ -56,8 +60,12 @@ class PolynomialSystem:
     def step(self, state: Any, noise: Any) -> list[Any]:
         """The benchmark's own equations in scaled variables, for symbols or for rows of numbers."""
         laws = self.benchmark.noises
-        real_noise = [(law.low + law.high) / 2 + (law.high - law.low) / 2 * d for law, d in zip(laws, noise, strict=True)]
-        return [part * (1 / self.reach) for part in self.benchmark.successor([self.reach * x for x in state], real_noise)]
+        real_noise = [
+            (law.low + law.high) / 2 + (law.high - law.low) / 2 * d for law, d in zip(laws, noise, strict=True)
+        ]
+        return [
+            part * (1 / self.reach) for part in self.benchmark.successor([self.reach * x for x in state], real_noise)
+        ]
 
     def within(self, radius: float) -> list[Any]:
         """The safe set, enlarged `radius` times."""
@@ -85,7 +93,9 @@ class PolynomialSystem:
     def outer_radius(self) -> float:
         """The enlargement that holds the safe set and, with some slack, the successors of dense samples."""
         rng = np.random.default_rng(0)
-        return _OUTER_SLACK * max(1.0, float(self.radius(self.dense_successors(rng, self.dense_states(rng, 400_000))).max()))
+        return _OUTER_SLACK * max(
+            1.0, float(self.radius(self.dense_successors(rng, self.dense_states(rng, 400_000))).max())
+        )
 
     def monomials_of(self, factors: list[Any], powers: Array) -> list[Any]:
         """Each monomial of `powers` in the given polynomials."""
@@ -100,7 +110,9 @@ class PolynomialSystem:
         mean: dict[tuple[int, ...], float] = {}
         for term, value in polynomial.items():
             key = term[: self.dimension] + (0,) * len(self.noise)
-            moments = (_moment(law, power) for law, power in zip(self.benchmark.noises, term[self.dimension :], strict=True))
+            moments = (
+                _moment(law, power) for law, power in zip(self.benchmark.noises, term[self.dimension :], strict=True)
+            )
             mean[key] = mean.get(key, 0.0) + float(value) * math.prod(moments)
         return self.ring.from_dict(mean)
 
