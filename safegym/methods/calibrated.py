@@ -8,7 +8,7 @@ import numpy as np
 from safegym.bounds import CalibratedBound, spread
 from safegym.errors import ArgumentError
 from safegym.methods.base import Method, Plan, Verdict
-from safegym.methods.calibration_design import LEVELS, Design, best_design, design_for
+from safegym.methods.calibration_design import LEVELS, Design, best_design, design_for, error_correlation
 from safegym.methods.risk_fitting import fit_risk_model
 from safegym.numerics.binomial import complement, trials_for_no_hit, upper_bound
 from safegym.samples import DEFAULT_BUDGET, DRAW_CHOICES, Source
@@ -60,7 +60,7 @@ class Calibrated(Method):
         draws = (budget - overhead) // horizon - fitted
         sizes = [(draws // n_draws, n_draws) for n_draws in DRAW_CHOICES if draws // n_draws >= self._least_states]
         rate = float(upper_bound(0, fitted, 0.9))
-        design = self._best(sizes, np.array([rate]), np.ones(1), False)
+        design = self._best(sizes, np.array([rate]), np.ones(1), 0.0)
         return Plan(
             design.n_states,
             design.n_draws,
@@ -75,21 +75,23 @@ class Calibrated(Method):
         safety = max((1 - design.floor for design in designs if design), default=0.0)
         return Plan(n_states, n_draws, n_states * n_draws * horizon, self.state_fraction, self.confidence, safety)
 
-    def _best(self, sizes: list[tuple[int, int]], rates: Array, weights: Array, deterministic: bool) -> Design:
-        return best_design(sizes, rates, weights, deterministic, self.state_fraction, self.confidence)
+    def _best(self, sizes: list[tuple[int, int]], rates: Array, weights: Array, correlation: float) -> Design:
+        return best_design(sizes, rates, weights, correlation, self.state_fraction, self.confidence)
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
         examples = source.explore(self.budget, _FITTING_SHARE, self._least_states)
         sizes = source.designs(self._least_states)
         model, family = fit_risk_model(examples, source.safe_set, rng)
         estimates = model.estimates(examples.states, source.safe_set)
-        design = self._best(sizes, estimates, examples.weights, source.deterministic)
+        correlation = 1.0 if source.deterministic else error_correlation(examples, estimates)
+        design = self._best(sizes, estimates, examples.weights, correlation)
         # All is fixed by here, before the samples that carry the guarantee are drawn.
         samples = source.draw("calibration", design.n_states, design.n_draws)
         inflation = calibrate(model.estimates(samples.states, source.safe_set), samples.exits, design)
         details = {
             "model": family,
             "examples": len(examples.states),
+            "correlation": correlation,
             "q": design.level,
             "tolerated": design.tolerated,
             "inflation": inflation,

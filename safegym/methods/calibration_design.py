@@ -4,31 +4,16 @@ import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from safegym.bounds import spread
 from safegym.numerics.binomial import cdf, complement, tolerated_hits, upper_bound
+from safegym.samples import Examples
 from safegym.validation import Array
 
-LEVELS = (
-    0.0002,
-    0.0005,
-    0.001,
-    0.002,
-    0.0035,
-    0.006,
-    0.01,
-    0.02,
-    0.035,
-    0.06,
-    0.1,
-    0.17,
-    0.27,
-    0.4,
-    0.55,
-    0.7,
-    0.85,
-    0.95,
-)
+LEVELS = (2e-4, 5e-4, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.02, 0.035, 0.06, 0.1, 0.17, 0.27, 0.4, 0.55, 0.7, 0.85, 0.95)
+_ALL_OR_NOTHING = 0.999
+_USUAL_CORRELATION = 0.25
 _INFLATIONS = np.concatenate([[0], np.geomspace(0.02, 2, 20), np.geomspace(3, 1001, 8)])
 _RATE_EDGES = np.concatenate([np.geomspace(1e-5, 0.1, 13), np.linspace(0.2, 0.9, 8), [0.98]])
 
@@ -52,29 +37,40 @@ def design_for(n_states: int, n_draws: int, level: float, state_fraction: float,
     return None if tolerated < 0 else Design(n_states, n_draws, level, tolerated, float(upper_bound(0, n_draws, level)))
 
 
-def _expected_risk(design: Design, rates: Array, weights: Array, all_or_nothing: float) -> float:
-    """The mean certified risk to expect if the model is right.
+def error_correlation(examples: Examples, rates: Array) -> float:
+    """How alike the model's errors are on two draws from one state.
 
-    A rate of 0.3 may mean that each state has that risk, or that 30% of them always exit. Both are weighed.
+    A rate of 0.3 may mean that each state has that risk (0), or that 30% of the states always exit (1).
     """
+    errors = examples.exited - rates
+    first = np.flatnonzero((examples.states[1:] == examples.states[:-1]).all(axis=1))
+    together, apart = errors[first] @ errors[first + 1], (errors[first] ** 2 + errors[first + 1] ** 2).sum() / 2
+    return float((together + _USUAL_CORRELATION) / (apart + 1)) if examples.exited.any() else 0.0
+
+
+def _tails(n_draws: int, rates: Array, correlation: float) -> Array:
+    """P(more than k exits) for each k from 0 (a row) and each rate (a column), by the beta-binomial law."""
+    exits, size = np.arange(n_draws + 1)[:, None], 1 / np.clip(correlation, 1e-6, _ALL_OR_NOTHING) - 1
+    shares = np.clip(rates, 1e-12, 1 - 1e-12)
+    logs = special.betaln(exits + size * shares, n_draws - exits + size * (1 - shares))
+    masses = special.softmax(logs - special.betaln(exits + 1, n_draws - exits + 1), axis=0)
+    return np.asarray(np.maximum(0, 1 - masses.cumsum(axis=0)))
+
+
+def _expected_risk(design: Design, rates: Array, weights: Array, tails: Array) -> float:
+    """The mean certified risk to expect if exits follow `tails`."""
     risks = np.minimum(1, rates + design.floor + _INFLATIONS[:, None] * spread(rates))
     uppers = upper_bound(np.arange(design.n_draws + 1), design.n_draws, design.level)
-    covered_exits = np.searchsorted(uppers, risks, side="right") - 1
-    expected = 0.0
-    for chance, uncovered in (
-        (1 - all_or_nothing, 1 - cdf(covered_exits, design.n_draws, rates)),
-        (all_or_nothing, rates * (risks < 1)),
-    ):
-        suffices = cdf(design.tolerated, design.n_states, np.clip(uncovered @ weights, 0, 1))
-        expected += chance * float(np.diff(suffices, prepend=0) @ (risks @ weights))
-    return expected
+    uncovered = np.take_along_axis(tails, np.searchsorted(uppers, risks, side="right") - 1, axis=0)
+    suffices = cdf(design.tolerated, design.n_states, np.clip(uncovered @ weights, 0, 1))
+    return float(np.diff(suffices, prepend=0) @ (risks @ weights))
 
 
 def best_design(
     sizes: list[tuple[int, int]],
     rates: Array,
     weights: Array,
-    deterministic: bool,
+    correlation: float,
     state_fraction: float,
     confidence: float,
 ) -> Design:
@@ -84,8 +80,10 @@ def best_design(
     groups = np.unique(np.searchsorted(_RATE_EDGES, rates), return_inverse=True)[1]
     mass = np.bincount(groups, weights)
     means = np.clip(np.bincount(groups, weights * rates) / mass, 0, 1)
-    designs = [design_for(*size, level, state_fraction, confidence) for size in sizes for level in LEVELS]
-    return min(
-        (design for design in designs if design),
-        key=lambda design: _expected_risk(design, means, mass / mass.sum(), 0.9 if deterministic else 0.02),
-    )
+    risks: dict[Design, float] = {}
+    for n_states, n_draws in sizes:
+        # The worst case gets a little weight, since the correlation is only an estimate.
+        cases = [(0.98, _tails(n_draws, means, correlation)), (0.02, _tails(n_draws, means, _ALL_OR_NOTHING))]
+        for design in filter(None, (design_for(n_states, n_draws, q, state_fraction, confidence) for q in LEVELS)):
+            risks[design] = sum(p * _expected_risk(design, means, mass / mass.sum(), tails) for p, tails in cases)
+    return min(risks, key=risks.__getitem__)

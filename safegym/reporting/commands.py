@@ -52,6 +52,6 @@ def repeat_command(certificate: Certificate) -> str:
         "method": method["name"].lower(),
     }
     options |= {name: repr(value) for name, value in method["settings"].items() if value is not None}
-    return shlex.join(
-        ["safegym", "certify", *words, *(f"--{name.replace('_', '-')}={value}" for name, value in options.items())]
-    )
+    flags = [shlex.quote(f"--{name.replace('_', '-')}={value}") for name, value in options.items()]
+    lines = (" ".join(flags[first : first + 3]) for first in range(0, len(flags), 3))
+    return " \\\n  ".join([shlex.join(["safegym", "certify", *words]), *lines])

@@ -41,6 +41,7 @@ _STEPS_A_COPY = 128
 _MOST_CHUNKS = 4096
 
 _PILOT_EPISODES = 12
+_PAIRED_SHARE = 0.2  # of the examples come in pairs from one state, which tells noise from a model's error
 _USEFUL_DESIGN = (600, 20)  # states and draws that can certify a risk of a few percent
 
 
@@ -131,7 +132,9 @@ class Sampler(Source):
         count = min(count, MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * self.dimension))
         if count < 1:
             return Examples(np.empty((0, self.dimension)), np.empty(0, dtype=bool), np.empty((0, 0)), np.empty(0))
-        return to_examples(joined(list(self.chunks("fit", count, 1, examples=True))))
+        pairs = 0 if self.deterministic else int(_PAIRED_SHARE * count) // 2
+        parts = [*self.chunks("fit", count - 2 * pairs, 1, examples=True), *self.chunks("fit", pairs, 2, examples=True)]
+        return to_examples(joined(parts))
 
     def _explore_episodes(self, share: float, least_states: int) -> Examples:
         began = time.perf_counter()
