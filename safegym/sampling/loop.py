@@ -103,6 +103,7 @@ class Loop:
             if env.unwrapped is self.lane.tap.env:
                 raise ArgumentError("The env function returned the same env twice. Make a new one in each call.")
             self._lanes.append(_open_lane(env, self.recipe, self._cleanup))
+            self._lanes[-1].reset(0)  # or its first chunk would find fewer generators, and seed them differently
         return self._lanes[:count]
 
     def misses(self, wanted: Array, reached: Array) -> Array:

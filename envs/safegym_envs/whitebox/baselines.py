@@ -13,7 +13,7 @@ from safegym_envs.benchmarks.systems import Benchmark
 from safegym_envs.whitebox.polynomial_system import PolynomialSystem, evaluate, exponents
 from safegym_envs.whitebox.positivity import gram_size, non_negative
 
-MOST_GRAM = 400
+MOST_GRAM = 750
 _MOST_GRAM_FOR_CLARABEL = 100  # an interior-point step grows with the sixth power of the side
 _COEFFICIENT_BOUND, _GAMMA = 100.0, 0.01
 _OBJECTIVE_STATES, _DENSE = 1000, 200_000

@@ -1,0 +1,30 @@
+import os
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="Agg", SDL_VIDEODRIVER="dummy")
+
+from types import SimpleNamespace
+
+import pytest
+
+import safegym
+import safegym.cli
+from tests.systems import LOTKA
+
+
+@pytest.fixture(scope="session")
+def lotka():
+    """A quick certificate whose bound varies with the state."""
+    return safegym.certify(LOTKA, method=safegym.SBC(degree=6, tau=0.05, coefficient_bound=1.5), seed=0)
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command line in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        capsys.readouterr()
+        status = safegym.cli.run(list(map(str, arguments)))
+        return SimpleNamespace(status=status, **capsys.readouterr()._asdict())
+
+    return run
