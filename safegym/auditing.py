@@ -72,7 +72,8 @@ class Audit:
         ]
         worst = [row for row in np.argsort(self.measured - self.bounds)[:3] if self.contradicted[row]]
         lines += [
-            f"At {show_state(self.states[row])}: measured {round_down(self.measured[row])}, bound {round_down(self.bounds[row])}."
+            f"At {show_state(self.states[row])}: measured {round_down(self.measured[row])}, "
+            f"bound {round_down(self.bounds[row])}."
             for row in worst
         ]
         if self.difference:
@@ -86,7 +87,8 @@ def load_audit(path: PathLike, certificate: Certificate) -> Audit:
     data = read_document(path, FORMAT, VERSION)
     if data["certificate_checksum"] != checksum(certificate.to_dict()):
         raise ArgumentError(f"{path} is the audit of another certificate. Run safegym audit on this one.")
-    return Audit(**data | {name: np.array(data[name]) for name in ("states", "bounds", "exits")})
+    data |= {name: np.array(data[name]) for name in ("states", "bounds", "exits")}
+    return Audit(**data)
 
 
 def audit(

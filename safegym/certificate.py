@@ -141,7 +141,8 @@ class Certificate:
 
     def __repr__(self) -> str:
         outcome = "certified" if self.certified else "not certified"
-        return f"<Certificate: {outcome} by {self.provenance['method']['title']}, horizon {self.horizon}, {self.steps:,} steps>"
+        method = self.provenance["method"]["title"]
+        return f"<Certificate: {outcome} by {method}, horizon {self.horizon}, {self.steps:,} steps>"
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Certificate) and self.to_dict() == other.to_dict()
@@ -185,7 +186,7 @@ def load(path: PathLike, *, safe_set: SafeSet | None = None) -> Certificate:
     data = read_document(path, FORMAT, VERSION)
     try:
         bound = bound_from_dict(data.pop("bound"))
-        certificate = Certificate(**data | {"safe_set": set_from_dict(data["safe_set"])}, _bound=bound)
+        certificate = Certificate(safe_set=set_from_dict(data.pop("safe_set")), **data, _bound=bound)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ArgumentError(f"{path} is not a whole certificate ({error!r:.200}). Certify again.") from error
     return with_safe_set(certificate, safe_set)

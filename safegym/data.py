@@ -80,11 +80,12 @@ def _shortfall(method: Method, batch: Batch, needed: TooFewRowsError) -> str:
     count, draws, dimension = batch.successors.shape
     exact = method if isinstance(method, Exact) else Exact()
     hits = int(np.count_nonzero(batch.exited.any(axis=1)))
+    fraction = exact.supported_fraction(hits, count, draws)
     return (
         f"Too few rows: {method.title} needs {needed}, and the file has {count:,} with {draws:,}. At best, those "
         f"sizes buy {method.supported(count, draws, dimension).guarantee()}. With the {hits:,} states that had an "
-        f"exit, Exact supports safety {percent(exact.safety)} on {percent(exact.supported_fraction(hits, count, draws))} "
-        "of states. Record more, or ask for that."
+        f"exit, Exact supports safety {percent(exact.safety)} on {percent(fraction)} of states. "
+        "Record more, or ask for that."
     )
 
 

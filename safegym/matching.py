@@ -1,5 +1,6 @@
 """Whether a certificate is about a given env and policy, and whether it still is."""
 
+import platform
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,7 @@ from safegym.policies.base import Policy
 
 
 def mismatch(certificate: Certificate, env: Mapping[str, Any], policy: Mapping[str, Any] | None) -> str | None:
-    """What the certificate was made for, if that differs from these descriptions. One from recorded data names no env or policy."""
+    """What the certificate was made for, if that differs from these descriptions. Recorded data fits any."""
     record = certificate.provenance
     if record["env"] is None:
         return None
@@ -18,9 +19,12 @@ def mismatch(certificate: Certificate, env: Mapping[str, Any], policy: Mapping[s
     if policy is None:
         return f"the policy {record['policy']['name']}, and none was given to compare"
     if policy["fingerprint"] != record["policy"]["fingerprint"]:
+        python = record["versions"]["python"].rpartition(".")[0]
+        same_python = python == platform.python_version().rpartition(".")[0]
+        caveat = "" if same_python else f" (a function's code only compares equal under Python {python})"
         return (
-            f"another policy: {record['policy']['name']}, whose code, weights or mode differ from those of {policy['name']} "
-            f"(a function's code is compared under one Python version; it was made under {record['versions']['python']})"
+            f"another policy: {record['policy']['name']}, whose code, weights, statistics or mode differ from those "
+            f"of {policy['name']}{caveat}"
         )
     return None
 

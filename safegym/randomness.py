@@ -46,12 +46,16 @@ def global_generators() -> dict[str, Any]:
     return found
 
 
+def _bits(generator: Any) -> Any:
+    return getattr(generator, "bit_generator", generator)
+
+
 def reseed(generators: Iterable[Any], rng: np.random.Generator) -> None:
     """Give each generator a fresh stream in place, so that every holder of it sees the change."""
     for generator in generators:
         seed = int(rng.integers(2**63))
         if isinstance(generator, np.random.Generator | np.random.BitGenerator):
-            bits = getattr(generator, "bit_generator", generator)
+            bits = _bits(generator)
             bits.state = type(bits)(seed).state
         elif isinstance(generator, np.random.RandomState):
             generator.seed([seed >> 32, seed & 0xFFFFFFFF])
@@ -63,13 +67,13 @@ def reseed(generators: Iterable[Any], rng: np.random.Generator) -> None:
 
 def _state(generator: Any) -> Any:
     if isinstance(generator, np.random.Generator | np.random.BitGenerator):
-        return getattr(generator, "bit_generator", generator).state
+        return _bits(generator).state
     return generator.getstate() if isinstance(generator, random.Random) else generator.get_state()
 
 
 def _restore(generator: Any, state: Any) -> None:
     if isinstance(generator, np.random.Generator | np.random.BitGenerator):
-        getattr(generator, "bit_generator", generator).state = state
+        _bits(generator).state = state
     elif isinstance(generator, random.Random):
         generator.setstate(state)
     else:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safegym.environment.adapters import adapter_for
-from safegym.environment.stack import StateTap, layers
+from safegym.environment.stack import StateTap, layers, offered
 from safegym.errors import ArgumentError
 from safegym.policies import as_policy
 from safegym.sampling.acting import decide
@@ -35,9 +35,8 @@ def roll_out(
     policy, memory = as_policy(env.policy), None
     observation, info = env.reset(seed=seed) if start is None else _reset_at(env, start, seed)
     state = env._state(observation)
-    if start is not None and not np.allclose(
-        state, start, atol=getattr(env.unwrapped, "state_tolerance", None) or 1e-6
-    ):
+    tolerance = offered(env, "state_tolerance")
+    if start is not None and not np.allclose(state, start, atol=1e-6 if tolerance is None else tolerance):
         raise ArgumentError(f"The env began at {show_state(state)}, not {show_state(start)}. Leave the state out.")
     yield state, info[INFO_KEY]
     for _ in range(steps):

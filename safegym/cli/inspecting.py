@@ -1,5 +1,6 @@
 """The commands to run before certifying: `envs`, `plan` and `check`."""
 
+import contextlib
 import dataclasses
 import json
 from typing import Any
@@ -35,7 +36,7 @@ def _dimension_and_settings(options: Options) -> tuple[int, Options | None]:
                 f"The plan of {options['method']} depends on the state: name an env, or give --dimension."
             )
         return integer("--dimension", 1 if dimension is None else dimension, 1, MAX_DIMENSION), None
-    with make(shared.env_makers(options)[0]) as env:
+    with contextlib.closing(make(shared.env_makers(options)[0])) as env:
         dimension = getattr(safe_set or offered(env, "safe_set"), "dimension", None)
         if dimension is None:
             reader, tap = live_reader(env)
@@ -70,9 +71,8 @@ def plan(**options: Any) -> None:
     if options["as_json"]:
         click.echo(json.dumps({"method": method.describe(), **dataclasses.asdict(planned)}))
         return
-    click.echo(
-        f"{method.title}: {planned.n_states:,} states x {planned.n_draws:,} draws; at most {planned.steps:,} simulator steps."
-    )
+    sizes = f"{planned.n_states:,} states x {planned.n_draws:,} draws"
+    click.echo(f"{method.title}: {sizes}; at most {planned.steps:,} simulator steps.")
     click.echo(f"If the system passes, that buys {planned.guarantee()}.")
     if isinstance(method, safegym.Calibrated) and options["n_states"] is None:
         click.echo("A quarter of the steps fits the risk model, which then chooses the states and draws.")

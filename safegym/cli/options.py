@@ -57,7 +57,8 @@ policy_options = _together(
     click.option(
         "--policy",
         metavar="FILE",
-        help="An SB3 .zip, or module:function. Loading a model runs the pickled code in it, so trust the file. [default: the env's]",
+        help="An SB3 .zip, or module:function. Loading a model runs the pickled code in it, so trust the file. "
+        "[default: the env's]",
     ),
     click.option("--vecnormalize", metavar="FILE", help="The model's VecNormalize statistics, which are a pickle too."),
     click.option("--frame-stack", type=int, help="The n_stack of the model's VecFrameStack."),
@@ -161,7 +162,7 @@ def paper_settings_of(maker: EnvMaker, options: Options) -> Options | None:
         return None
     with make(maker) as env:
         settings: Options | None = offered(env, "paper_settings")
-        return settings
+    return settings
 
 
 @contextlib.contextmanager

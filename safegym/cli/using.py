@@ -1,5 +1,6 @@
 """The commands that use a certificate: `rollout`, `audit` and `report`."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -63,10 +64,9 @@ def rollout(**options: Any) -> int:
     certificate = _load(options) if options["certificate"] else None
     safe_set = certificate.safe_set if certificate else shared.safe_set_from(options)
     maker = shared.env_makers(options)[0]
-    with safegym.PACSafetyWrapper(
-        make(maker), shared.policy_from(options), safe_set=safe_set, certificate=certificate
-    ) as env:
-        assert isinstance(env, safegym.PACSafetyWrapper)
+    policy = shared.policy_from(options)
+    with contextlib.closing(make(maker)) as plain:
+        env = safegym.PACSafetyWrapper(plain, policy, safe_set=safe_set, certificate=certificate)
         if start is not None:
             env.safe_set.contains([start])  # a wrong dimension is found before sampling
         if certificate is None:

@@ -48,7 +48,7 @@ def _changing_attributes(kind: type) -> frozenset[str]:
 def _settings(layer: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
     changing = _changing_attributes(type(layer))  # type: ignore[arg-type]
     named = inspect.signature(type(layer).__init__).parameters
-    found = {
+    found: dict[str, Any] = {
         name: value
         for name, value in vars(layer).items()
         if name not in changing

@@ -39,9 +39,10 @@ def maker_for(name: str, /, **arguments: Any) -> EnvMaker:
         if version is None:
             version = gym.envs.registration.find_highest_version(namespace, base)
         spec = gym.spec(gym.envs.registration.get_env_id(namespace, base, version))
-        # A worker has not run the user's `gym.register`, so it gets the spec and the class themselves.
+        # Loaded now, so that a missing package is reported here and a class from a notebook reaches workers.
         if isinstance(spec.entry_point, str):
-            spec = dataclasses.replace(spec, entry_point=gym.envs.registration.load_env_creator(spec.entry_point))
+            creator: Any = gym.envs.registration.load_env_creator(spec.entry_point)
+            spec = dataclasses.replace(spec, entry_point=creator)
     except (gym.error.Error, ImportError, ValueError, TypeError) as error:
         raise ArgumentError(
             f"Cannot find the env {name!r}: {error} Run `safegym envs` for the bundled ids; "

@@ -54,7 +54,7 @@ class Calibrated(Method):
         if budget < least:
             raise ArgumentError(
                 f"budget={budget:,} is too small for this guarantee: the least that will do is {least:,} steps, and "
-                f"a bound of 95% takes about {50 * (least - overhead):,}. Raise it, or lower state_fraction or confidence."
+                f"a bound of 95% takes about {50 * (least - overhead):,}. Raise it, or ask for a weaker guarantee."
             )
         fitted = min(int(_FITTING_SHARE * budget), budget - least) // horizon
         draws = (budget - overhead) // horizon - fitted

@@ -142,8 +142,10 @@ def scorer_from_dict(data: Mapping[str, Any]) -> Scorer:
         case "exit":
             return ExitScorer(Network.from_dict(data["network"]))
         case "forest":
-            tables = (np.array(data[name]) for name in ("roots", "coordinates", "thresholds", "children", "values"))
-            return ForestScorer(*tables, depth=int(data["depth"]))  # type: ignore[misc]
+            tables = {
+                name: np.array(data[name]) for name in ("roots", "coordinates", "thresholds", "children", "values")
+            }
+            return ForestScorer(depth=int(data["depth"]), **tables)
         case "none":
             return NoScorer()
     raise ValueError(f"unknown model {data['kind']!r}")

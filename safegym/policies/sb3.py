@@ -2,6 +2,7 @@
 
 import copy
 import os
+import types
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,8 +14,10 @@ from safegym.errors import ArgumentError, SafeGymWarning
 from safegym.files import PathLike
 from safegym.introspection import behaviour_parts, fingerprint, is_a, walk
 from safegym.policies.base import Memory, Policy
-from safegym.policies.sb3_files import load_model, load_statistics
+from safegym.policies.sb3_files import frozen, load_model, load_statistics, looks_normalised
 from safegym.validation import Array, integer
+
+_HARMLESS_WRAPPERS = ("VecMonitor", "VecTransposeImage", "VecCheckNan", "VecVideoRecorder", "VecPACSafety")
 
 
 class SB3Policy(Policy):
@@ -53,7 +56,7 @@ class SB3Policy(Policy):
         self.frames = found_frames if frame_stack is None else integer("frame_stack", frame_stack)
         if self.statistics is not None and not is_a(self.statistics, "stable_baselines3", "VecNormalize"):
             raise ArgumentError(f"vecnormalize={vecnormalize!r:.200} is not a VecNormalize: pass one, or its file.")
-        if self.statistics is None and _looks_normalised(self.model):
+        if self.statistics is None and looks_normalised(self.model):
             warnings.warn(
                 "This model looks trained under VecNormalize, and without its statistics it is another policy. "
                 "Pass SB3Policy(model, vecnormalize=...) or --vecnormalize.",
@@ -115,15 +118,17 @@ class SB3Policy(Policy):
 
     def bound_to(self, observation_space: gym.Space[Any], action_space: gym.Space[Any]) -> Policy:
         self._check_spaces(observation_space, action_space)
+        if not all(weight.isfinite().all() for weight in self._weights):  # DQN would turn NaN into action 0
+            raise ArgumentError(f"The weights of {self.name} hold NaN or infinity. Use an earlier checkpoint.")
         # Sampling gets a frozen copy, so the user's model keeps its mode, its gSDE noise and its statistics.
         tensors = (value for _, value in walk(self.network, "policy") if is_a(value, "torch", "Tensor"))
         memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
-        frozen = copy.copy(self)
-        frozen.network = copy.deepcopy(self.network, memo)
-        frozen.model = _Exploration(self._exploration_rate)
-        frozen.statistics = copy.deepcopy(self.statistics)
-        frozen._weights = []
-        return frozen
+        twin = copy.copy(self)
+        twin.network = copy.deepcopy(self.network, memo)
+        twin.model = types.SimpleNamespace(exploration_rate=self._exploration_rate)
+        twin.statistics = None if self.statistics is None else frozen(copy.deepcopy(self.statistics))
+        twin._weights = []
+        return twin
 
     def _check_spaces(self, observation_space: gym.Space[Any], action_space: gym.Space[Any]) -> None:
         expected, given = _layout(self.network.observation_space), _layout(observation_space)
@@ -173,23 +178,10 @@ class SB3Policy(Policy):
         return self  # Gymnasium copies an env's spec, which holds the wrapper's policy
 
 
-class _Exploration:
-    """All that a frozen policy keeps of its model."""
-
-    def __init__(self, rate: float) -> None:
-        self.exploration_rate = rate
-
-
 def _layout(space: gym.Space[Any]) -> Any:
     if isinstance(space, gym.spaces.Dict):
         return {key: _layout(part) for key, part in space.items()}
     return space.shape if isinstance(space, gym.spaces.Box) else (repr(space),)
-
-
-def _looks_normalised(model: Any) -> bool:
-    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
-    # Off-policy algorithms keep both either way; only under VecNormalize do the two differ.
-    return raw is not None and (seen is None or fingerprint(raw) != fingerprint(seen))
 
 
 def _vector_wrappers(env: Any) -> tuple[Any, int]:
@@ -199,13 +191,7 @@ def _vector_wrappers(env: Any) -> tuple[Any, int]:
             statistics = env
         elif is_a(env, "stable_baselines3", "VecFrameStack"):
             frames = env.stacked_obs.n_stack
-        elif type(env).__name__ not in (
-            "VecMonitor",
-            "VecTransposeImage",
-            "VecCheckNan",
-            "VecVideoRecorder",
-            "VecPACSafety",
-        ):
+        elif type(env).__name__ not in _HARMLESS_WRAPPERS:
             raise ArgumentError(
                 f"The model's env has the vector wrapper {type(env).__name__}, which safegym cannot apply. "
                 "Put an equal Gymnasium wrapper on the env, and pass the model's .zip or its .policy."

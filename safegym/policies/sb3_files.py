@@ -126,6 +126,27 @@ def load_statistics(path: PathLike) -> Any:
             f"{path} cannot be loaded as VecNormalize statistics ({error!r:.300}). "
             "Give the file written by VecNormalize.save."
         ) from error
-    # VecNormalize deletes these when it is pickled or copied, and fails if they are missing.
+    return frozen(statistics)
+
+
+def frozen(statistics: Any) -> Any:
+    """Stop a detached `VecNormalize` from updating, and let it be pickled."""
+    # It deletes the last two when it is pickled or copied, and fails if they are missing.
     vars(statistics).update(training=False, class_attributes={}, returns=np.zeros(1))
     return statistics
+
+
+def looks_normalised(model: Any) -> bool:
+    """Whether the last observations that a model kept suggest `VecNormalize`. It is a hint, and can miss."""
+    raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
+    if raw is None or not hasattr(model, "replay_buffer"):
+        return raw is not None
+    # An off-policy model keeps `raw` either way. Without normalising, it is the observation before `seen`.
+    space = model.observation_space
+    if not (isinstance(raw, np.ndarray) and isinstance(seen, np.ndarray) and isinstance(space, gym.spaces.Box)):
+        return False
+    if raw.dtype != seen.dtype or (space.contains(raw[0]) and not space.contains(seen[0])):
+        return True
+    episodes = model.ep_info_buffer
+    just_reset = episodes and model.num_timesteps // model.n_envs % episodes[-1]["l"] == 0
+    return bool(not just_reset and np.abs(seen - raw).sum() > np.abs(raw).sum() / 2)

@@ -73,13 +73,15 @@ def arrange(log: Log, safe_set: SafeSet, independent: bool, rng: np.random.Gener
     """The log as independent states in a random order, and notes on what was done to it."""
     if safe_set.dimension not in (None, len(log.names)):
         raise ArgumentError(
-            f"{safe_set} has dimension {safe_set.dimension}, but the file's state is {log.names}. Give a set of dimension {len(log.names)}."
+            f"{safe_set} has dimension {safe_set.dimension}, but the file's state is {log.names}. "
+            f"Give a set of dimension {len(log.names)}."
         )
     notes: list[str] = []
     inside = safe_set.holds(log.states)
     if not inside.any():
         raise ArgumentError(
-            f"No logged state is inside {safe_set}; the first is {show_state(log.states[0])}. Check its units and the order of the columns."
+            f"No logged state is inside {safe_set}; the first is {show_state(log.states[0])}. "
+            "Check its units and the order of the columns."
         )
     if not inside.all():
         notes.append(f"{np.sum(~inside):,} of {len(inside):,} rows start outside the safe set, and were left out.")

@@ -149,7 +149,7 @@ def _read_npz(raw: bytes, path: PathLike) -> Log:
             pair = next((pair for pair in _ARRAY_NAMES if set(pair) <= set(names)), None)
             if pair is None:
                 raise ArgumentError(
-                    f"{path} holds {archive.files[:8]}, not `states` and `next_states`. Save those two arrays, or a CSV."
+                    f"{path} holds {archive.files[:8]}, not `states` and `next_states`. Save those, or a CSV."
                 )
             states, successors = (np.asarray(archive[names[key]], dtype=float) for key in pair)
             columns = {
@@ -189,7 +189,8 @@ def _as_rows(
             role in FLAGS and not np.isin(values, (0, 1)).all()
         ):
             raise ArgumentError(
-                f"In {path}, `{role}` (shape {values.shape}) does not fit. Give a label, or 0 or 1, for each of {count} rows."
+                f"In {path}, `{role}` (shape {values.shape}) does not fit. "
+                f"Give a label, or 0 or 1, for each of {count} rows."
             )
         values = np.broadcast_to(values.reshape(count, -1), (count, draws)).ravel()
         rows[role] = values.astype(bool) if role in FLAGS else np.unique(values, return_inverse=True)[1]

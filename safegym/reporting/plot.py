@@ -21,7 +21,6 @@ from safegym.validation import Array, integer, show_state, state_rows
 # The same levels on every map, so that two can be compared. They crowd toward 1, where the bounds do.
 _LEVELS = (0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 0.999, 1)
 _GRID = 241
-_MOST_SLICES = 3
 _EXIT, _PATH, _CURVE = "#e4003a", "#ffffff", "#23508c"
 _OUTLINED = [withStroke(linewidth=3.2, foreground="#1a1a1a")]
 
@@ -35,11 +34,11 @@ def _central_state(certificate: Certificate) -> Array:
     """The middle of a uniform set, or else the sampled state nearest to the middle of the others."""
     (low, high), states = _window(certificate), certificate.sample_states
     if certificate.provenance["states"]["kind"] == "uniform" and certificate.safe_set.contains((low + high) / 2):
-        return (low + high) / 2
+        return np.asarray((low + high) / 2)
     return np.asarray(states[np.abs((states - np.median(states, axis=0)) / (high - low)).sum(axis=1).argmin()])
 
 
-def _slices(certificate: Certificate, at: Array) -> list[Sequence[int]]:
+def _slices(certificate: Certificate, at: Array) -> Sequence[Sequence[int]]:
     """The pairs of coordinates along which the bound varies most, on slices through `at`."""
     if len(at) <= 2:
         return [range(len(at))]
@@ -51,7 +50,7 @@ def _slices(certificate: Certificate, at: Array) -> list[Sequence[int]]:
         return float(np.std(certificate.safety_bound(np.vstack([at, line[certificate.safe_set.holds(line)]]))).round(9))
 
     leading = sorted(sorted(range(len(at)), key=variation, reverse=True)[:3])
-    return list(itertools.combinations(leading, 2))[:_MOST_SLICES]
+    return list(itertools.combinations(leading, 2))
 
 
 def draw_map(ax: Axes, bound: Callable[[Array], Array], low: Array, high: Array) -> Any:
@@ -122,8 +121,8 @@ def _draw_states(
 def _annotate(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Array) -> None:
     names = certificate.state_names
     # Names are the user's text, so a dollar sign in one must not start mathematics.
-    for set_label, coordinate in zip((ax.set_xlabel, ax.set_ylabel), shown, strict=False):
-        set_label(textwrap.shorten(names[coordinate], 60), parse_math=False)
+    for axis, coordinate in zip((ax.xaxis, ax.yaxis), shown, strict=False):
+        axis.set_label_text(textwrap.shorten(names[coordinate], 60), parse_math=False)
     fixed = [f"{names[index][:30]}={value:.3g}" for index, value in enumerate(at) if index not in shown]
     lines = [] if certificate.certified else ["Not certified: the bound is 0"]
     if fixed:

@@ -1,5 +1,6 @@
 """Reaching many states at once in an env's native vector env."""
 
+import contextlib
 import dataclasses
 import threading
 from typing import Any
@@ -36,7 +37,7 @@ def has_vector_twin(loop: Loop) -> bool:
         return False
     if system_wrappers(loop.lane.env) or loop.policy_reads_env or loop.exclusive:
         return False
-    with gym.make(base.spec) as fresh:
+    with contextlib.closing(gym.make(base.spec)) as fresh:
         return _contents(fresh.unwrapped) == _contents(base)
 
 

@@ -12,7 +12,7 @@ from safegym.environment.stack import flat_state
 from safegym.errors import ArgumentError, SafeGymError
 from safegym.introspection import package_of
 from safegym.sampling.by_vector import VectorSimulator, has_vector_twin
-from safegym.sampling.loop import blaming
+from safegym.sampling.loop import States, blaming
 from safegym.sampling.probing import Prober, same
 from safegym.sampling.simulator import Chunk, Route
 from safegym.validation import Array, show_state
@@ -144,9 +144,7 @@ def vector_agrees(prober: Prober, states: Array, varied: bool) -> bool:
         return False
     for state in states[-2:]:
         simulator = VectorSimulator(loop, Route("vector"))
-        simulator.recipe = dataclasses.replace(
-            loop.recipe, horizon=1, states=lambda rng, count, state=state: state[None]
-        )  # type: ignore[misc]
+        simulator.recipe = dataclasses.replace(loop.recipe, horizon=1, states=_only(state))
         try:
             batch = simulator.sample(Chunk(0, "check", 0, 1, _VECTOR_DRAWS), prober.rng, prober.rng)
         except SafeGymError:
@@ -160,6 +158,10 @@ def vector_agrees(prober: Prober, states: Array, varied: bool) -> bool:
         if varied and prober.noise_sources - _policy_sources(prober) and (successors == successors[0]).all():
             return False
     return True
+
+
+def _only(state: Array) -> States:
+    return lambda rng, count: state[None]
 
 
 def _policy_sources(prober: Prober) -> set[str]:

@@ -19,7 +19,7 @@ class Lane:
 
     def __init__(self, env: Env, tap: StateTap, reader: StateReader) -> None:
         self.env, self.tap, self.reader = env, tap, reader
-        self.time_limits = [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
+        self.time_limits: list[Any] = [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
 
     def reset(self, seed: int | None, state: Array | None = None) -> Any:
         """Start an episode, at `state` if one is given, and return the observation."""

@@ -117,7 +117,7 @@ class Loop:
 
     def check_reached(self, wanted: Array, reached: Array) -> None:
         """Refuse an env whose reset did not take the states asked for."""
-        missed = () if np.array_equal(wanted, reached) else np.flatnonzero(self.misses(wanted, reached))
+        missed = np.flatnonzero(not np.array_equal(wanted, reached) and self.misses(wanted, reached))
         if len(missed):
             raise ArgumentError(
                 f"{self.recipe.identity['id']} did not take the state: asked for {show_state(wanted[missed[0]])}, it "

@@ -57,7 +57,7 @@ def sampling_session(
         approve: Called with the dimension, the horizon and the most that the checks may spend, before any
             step. It raises to refuse.
     """
-    envs = list(env) if isinstance(env, list | tuple) else [env]
+    envs: list[Any] = list(env) if isinstance(env, list | tuple) else [env]
     if not envs:
         raise ArgumentError("env is an empty list: give at least one env.")
     seed = None if seed is None else checked_seed(seed)
@@ -88,7 +88,7 @@ def sampling_session(
 
 def _notes(loop: Loop, report: CheckReport) -> list[str]:
     notes = {
-        "The loop is deterministic as far as the checks saw, so each state is either safe or not.": report.deterministic,
+        "The checks found the loop deterministic, so each state is either safe or not.": report.deterministic,
         "No seed fixes this env's noise, so a second run will differ.": not report.route.reproducible,
         "Each draw starts a new episode, so any memory in the policy or the wrappers starts empty.": (
             loop.recipe.sets_states and report.has_memory

@@ -60,7 +60,8 @@ class _Resident:
             if self.simulator is None or self.token != job.token:
                 self.simulator = None
                 self.cleanup.close()
-                recipe, route = pickle.loads(job.payload)
+                recipe, route, registered = pickle.loads(job.payload)
+                gym.registry.update(registered)
                 self.simulator, self.token = (simulator_for(reopen_loop(recipe, self.cleanup), route), job.token)
                 self.cleanup.enter_context(single_threaded())
             return self.simulator.run(chunk)
@@ -77,8 +78,12 @@ def _run(job: _Job, chunk: Chunk) -> Columns:
 
 
 def _job(simulator: Simulator, env: Env | EnvMaker) -> _Job:
+    # A worker has not run the imports and the `gym.register` calls that the user's function relies on.
+    env_id = simulator.recipe.identity["id"]
+    registered = {env_id: gym.registry[env_id]} if env_id in gym.registry else {}
     try:
-        return _Job(uuid.uuid4().hex, pickled((dataclasses.replace(simulator.recipe, env=env), simulator.route)))
+        recipe = dataclasses.replace(simulator.recipe, env=env)
+        return _Job(uuid.uuid4().hex, pickled((recipe, simulator.route, registered)))
     except Exception as error:
         raise ArgumentError(
             f"The env or the policy cannot be sent to a worker ({error!r:.200}). "
@@ -122,9 +127,8 @@ class _Processes:
     def submit(self, chunk: Chunk) -> "Future[Columns]":
         self._pending = [[future for future in futures if not future.done()] for futures in self._pending]
         index = min(range(len(self._pools)), key=lambda index: len(self._pending[index]))
-        future: Future[Columns]
         try:
-            future = self._pools[index].submit(_run, self._jobs[index], chunk)
+            future: Future[Columns] = self._pools[index].submit(_run, self._jobs[index], chunk)
         except loky.BrokenProcessPool:
             self._pools[index] = self._new_pool()
             future = self._pools[index].submit(_run, self._jobs[index], chunk)

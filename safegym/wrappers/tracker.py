@@ -7,7 +7,7 @@ from safegym.certificate import Certificate
 from safegym.errors import SafeGymWarning
 from safegym.matching import PolicyWatch
 from safegym.policies.base import Policy
-from safegym.wrappers.monitor import Monitor
+from safegym.wrappers.monitor import Account, Monitor
 
 INFO_KEY = "pac_safety"
 _REMEMBERED_SEEDS = 4096
@@ -20,9 +20,10 @@ class Tracker:
         self.certificate = certificate if certificate and certificate.certified else None
         self._watch = PolicyWatch(policy, certificate) if certificate else None
         self._monitor = Monitor(level)
-        self._before_seed: dict[object, tuple[tuple[float, float, float], int]] = {}
+        self._before_seed: dict[object, list[Account]] = {}
         self._risks = [1.0] * copies  # of each copy's open window
         self._steps_left = [0] * copies
+        self._first = [True] * copies  # whether no window led up to it
         self.alarm = self._warned = False
 
     def current(self, thoroughly: bool = False) -> Certificate | None:
@@ -40,8 +41,7 @@ class Tracker:
         """Lower the alarm. A repeated seed repeats the noise and is no new evidence, so it rewinds the monitor."""
         for copy in range(len(self._risks)):
             self.close_window(copy, exited=False)
-        monitor = self._monitor
-        monitor.wealth, monitor.windows = self._before_seed.setdefault(seed, (monitor.wealth, monitor.windows))
+        self._monitor.accounts = list(self._before_seed.setdefault(seed, self._monitor.accounts))
         if len(self._before_seed) > _REMEMBERED_SEEDS:
             del self._before_seed[next(iter(self._before_seed))]
         self.alarm = False
@@ -50,7 +50,7 @@ class Tracker:
         """Settle a copy's window. One that an episode's end cuts short counts as safe, which favours the bound."""
         if self._steps_left[copy]:
             self._steps_left[copy] = 0
-            if self._monitor.observe(self._risks[copy], exited):
+            if self._monitor.observe(self._risks[copy], self._first[copy], exited):
                 self._raise_alarm()
 
     def advance(self, copy: int, inside: bool, ended: bool, bound: float) -> None:
@@ -58,9 +58,11 @@ class Tracker:
         if self._steps_left[copy] > 1 and inside and not ended:
             self._steps_left[copy] -= 1
             return
+        follows = self._steps_left[copy] > 0
         self.close_window(copy, not inside)
         if inside and not ended and self.certificate:
             self._risks[copy], self._steps_left[copy] = 1 - bound, self.certificate.horizon
+            self._first[copy] = not follows
 
     def _raise_alarm(self) -> None:
         self.alarm = True

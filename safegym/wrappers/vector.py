@@ -72,7 +72,7 @@ class VectorPACSafetyWrapper(VectorWrapper):
             self._tracker.reseed(repr(seed))
         inside = self.safe_set.holds(states)
         bounds = self._bounds(states, inside)
-        for copy in restarted:
+        for copy in restarted.tolist():
             self._tracker.close_window(copy, exited=False)
             self._tracker.advance(copy, inside[copy], False, bounds[copy])
         return observations, self._with_record(info, bounds, inside)

@@ -1,6 +1,7 @@
 import base64
 import json
 import pickle
+import queue
 import sys
 import types
 import zipfile
@@ -35,14 +36,14 @@ def trained(algorithm, env=None, policy="MlpPolicy", **options):
 class Recorder(gym.Wrapper):
     """Logs each observation with the action taken on it."""
 
-    log = []
+    log = queue.SimpleQueue()
 
     def reset(self, **arguments):
         self.seen, info = self.env.reset(**arguments)
         return self.seen, info
 
     def step(self, action):
-        Recorder.log.append((self.seen, action))
+        Recorder.log.put((self.seen, action))
         result = self.env.step(action)
         self.seen = result[0]
         return result
@@ -50,7 +51,8 @@ class Recorder(gym.Wrapper):
 
 def sampled_actions(env_id, policy, count=100, **options):
     draws(lambda: Recorder(gym.make(env_id)), policy, safe_set=SETS[env_id], n_states=count, n_draws=1, **options)
-    return map(np.array, zip(*Recorder.log[-count:], strict=True))
+    entries = [Recorder.log.get() for _ in range(Recorder.log.qsize())]
+    return map(np.array, zip(*entries[-count:], strict=True))
 
 
 def from_one_state(rng, count):

@@ -77,14 +77,19 @@ def test_the_certificate_is_the_same_on_a_dask_cluster(expected, cli, lotka):
     assert safegym.load("c.json") == lotka
 
 
-@pytest.mark.parametrize(("env_id", "states"), [("InvertedPendulum-v5", "visited"), ("LunarLander-v3", "initial")])
-def test_a_live_env_goes_to_workers_with_its_edits(env_id, states):
-    env = gym.make(env_id, max_episode_steps=10)
-    env.unwrapped.frame_skip = 7
-    action = np.array([0.05]) if states == "visited" else 2
-    options = {"safe_set": safegym.NotTerminated(), "states": states, "method": FEW, "seed": 0}
-    first, second = (safegym.certify(env, lambda _: action, workers=count, **options) for count in (1, 2))
+def test_a_live_env_goes_to_workers_with_its_edits_or_is_refused():
+    env = gym.make("InvertedPendulum-v5", max_episode_steps=10)
+    env.unwrapped.model.body_mass[1] *= 3
+    options = {"safe_set": safegym.NotTerminated(), "states": "visited", "method": FEW, "seed": 0}
+    first, second = (safegym.certify(env, lambda _: np.ones(1), workers=count, **options) for count in (1, 2))
     assert first == second
+    with pytest.raises(ValueError, match="Pass the env's id or a function"):
+        safegym.certify(gym.make("LunarLander-v3"), lambda _: 0, workers=2, **options)
+
+
+def test_workers_know_an_id_that_only_this_process_registered(monkeypatch):
+    monkeypatch.setitem(gym.registry, "Local-v0", gym.envs.registration.EnvSpec("Local-v0", lambda: Coin(0)))
+    assert safegym.certify(lambda: gym.make("Local-v0"), method=FEW, workers=2).certified
 
 
 def test_workers_use_one_thread_each(monkeypatch):

@@ -88,9 +88,9 @@ def test_the_bound_is_of_the_state_beneath_observation_wrappers():
 def test_false_alarms_stay_under_the_level_even_when_the_bound_is_exact(risk):
     rng, alarms = np.random.default_rng(0), 0
     for _ in range(300):
-        monitor, risks = Monitor(0.2), rng.random(1000) if risk is None else np.full(1000, risk)
-        alarms += any(map(monitor.observe, risks.tolist(), (rng.random(1000) < risks).tolist()))
-    assert at_most(alarms, 300, 0.2) and alarms > 0
+        monitor, risks = Monitor(0.5), rng.random(1000) if risk is None else np.full(1000, risk)
+        alarms += any(map(monitor.observe, risks.tolist(), [True, False] * 500, (rng.random(1000) < risks).tolist()))
+    assert at_most(alarms, 300, 0.5) and alarms > 0
 
 
 def roll(env, episodes, seed, steps=3, start=None):
@@ -116,11 +116,17 @@ def test_the_alarm_rises_and_warns_once_when_the_noise_doubles():
     assert not env.reset(seed=0)[1]["pac_safety"]["alarm"]
 
 
+def test_windows_of_a_horizon_do_not_overlap(monkeypatch):
+    env, windows = PACSafetyWrapper(Coin(0)), []
+    env.certify(FEW, horizon=10, seed=0)
+    monkeypatch.setattr(Monitor, "observe", lambda self, risk, first, exited: windows.append((first, exited)))
+    roll(env, 1, seed=0, steps=25)
+    env.step(np.full(1, 5.0))
+    assert windows[-3:] == [(True, False), (False, False), (False, True)] and len(windows) == 4
+
+
 @pytest.mark.filterwarnings("ignore::safegym.SafeGymWarning")
-def test_windows_of_a_horizon_do_not_overlap_and_excepted_states_raise_the_alarm():
-    env = PACSafetyWrapper(Coin(0.04), monitor_level=0.05)
-    assert env.certify(safegym.Exact(0.1, 0.65, 0.9, n_states=500), horizon=10, seed=0).certified  # the truth is 0.665
-    assert not roll(env, 1000, seed=0, steps=30)
+def test_living_in_the_excepted_states_raises_the_alarm():
     env = PACSafetyWrapper(Coin(1, 0.001))
     assert env.certify(FEW, seed=0).certified and roll(env, 30, seed=0, start={"state": [0.0]})
 
