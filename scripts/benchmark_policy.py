@@ -38,7 +38,7 @@ def pydsmc_steps(model, copies, episodes):
         count[0] += len(observations)
         return model.predict(observations, *arguments, **options)
 
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
+    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
         envs = create_eval_envs(1, copies, 0, ENV_ID, vecenv_cls=gym.vector.SyncVectorEnv)
         evaluator = Evaluator(envs, log_dir=folder)
         evaluator.register_property(create_predefined_property("return", name="return", epsilon=0.01, kappa=0.05))
@@ -72,7 +72,7 @@ def main():
         cases['safegym, `states="visited"`, under a wrapper'] = certified(noisy, states="visited")
     if importlib.util.find_spec("pydsmc"):
         cases["PyDSMC, 1 env"] = lambda: pydsmc_steps(model, 1, 10 if quick else 50)
-        cases["PyDSMC, 64 envs"] = lambda: pydsmc_steps(model, 64, 64 if quick else 1024)
+        cases["PyDSMC, 64 envs"] = lambda: pydsmc_steps(model, 64, 64 if quick else 400)
     results = {name: timed(work) for name, work in cases.items()}
     rates = {name: steps / seconds for name, (seconds, steps) in results.items()}
     plain = next(iter(rates.values()))

@@ -42,6 +42,12 @@ def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float],
     ranks = np.where(hits == sizes, ends - 1, ends - sizes / 2) + shift
     if len(sizes) > 1 and hits[-1] == 0:
         ranks[-1] = ends[-2] + min(sizes[-2] / 2, sizes[-1] / 2) + 2 * shift
+        if cautious and sizes[-1] > 4 * exits.sum():
+            # A flexible model has pulled the exits that it saw out of this stretch, so its near end is trusted less.
+            near = upper_bound(0, exits.sum(), _CAUTION)
+            ranks = np.append(ranks, ranks[-1] + exits.sum() * np.array([1, 2]))
+            rates = np.concatenate([rates[:-1], [near, near, rates[-1]]])
+            edges = np.append(edges, [edges[-1]] * 2)
     # A knot stays within reach of its own stretch, which matters when many states share a score.
     knots = ranked[np.minimum(ranks.astype(int), len(ranked) - 1)]
     knots = np.where(counts[edges[1:] - 1] > 2 * shift + 1, np.minimum(knots, values[edges[1:] - 1]), knots)

@@ -107,7 +107,7 @@ def roll(env, episodes, seed, steps=3, start=None):
 
 def test_the_alarm_rises_and_warns_once_when_the_noise_doubles():
     env = PACSafetyWrapper(gym.make(LOTKA))
-    env.certify(safegym.Calibrated(budget=40_000), seed=0)
+    env.certify(seed=0)
     assert not roll(env, 1500, seed=0)
     env.unwrapped.system.noise_scale = 2
     with pytest.warns(safegym.SafeGymWarning, match="more often") as caught:
