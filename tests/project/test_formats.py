@@ -1,0 +1,80 @@
+"""What a released safegym stored must open, whole, in every later one. Never rewrite a file in formats/."""
+
+import json
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import safegym
+from safegym.auditing import load_audit
+from safegym.sampling.simulator import Simulator
+from tests.systems import LOTKA
+
+V1 = Path(__file__).parent / "formats/v1"
+BOUNDS = json.loads((V1 / "bounds.json").read_text())  # states, and what the writer's safety_bound gave for them
+RUNS = {
+    "run-vector": {"env": LOTKA, "method": safegym.SBC(alpha1=0.1, delta1=0.1, split=0.5, tau=0.2)},
+    "run-reset": {
+        "env": lambda: safegym.ActionNoise(gym.make(LOTKA), 0.1),
+        "method": safegym.Exact(0.3, 0.5, 0.99, n_states=200),
+    },
+    "run-visited": {
+        "env": lambda: gym.make(LOTKA, max_episode_steps=5),
+        "method": safegym.Exact(0.2, 0.5, 0.9, n_states=12),
+        "states": "visited",
+    },
+}
+
+
+@pytest.mark.parametrize("name", BOUNDS)
+def test_a_certificate_opens_whole_and_gives_its_bounds(name, tmp_path, cli):
+    certificate = safegym.load(V1 / name)
+    assert certificate.safety_bound(BOUNDS[name]["states"]) == pytest.approx(BOUNDS[name]["bounds"], abs=1e-9)
+    certificate.save(tmp_path / "again.json")
+    stored, again = (json.loads(path.read_text()) for path in (V1 / name, tmp_path / "again.json"))
+    assert {key for key in stored if stored[key] != again[key]} <= {"version", "sha256"}
+    assert cli("report", V1 / name, "--out", "page.html").status == 0
+
+
+def test_every_kind_of_bound_and_set_has_a_fixture():
+    stored = [json.loads((V1 / name).read_text()) for name in BOUNDS]
+    kinds = {data["bound"].get("scorer", data["bound"])["kind"] for data in stored}
+    assert kinds == {"constant", "barrier", "margin", "exit", "forest", "none"}
+    assert {data["safe_set"]["kind"] for data in stored} == {"box", "ellipsoid", "not_terminated"}
+    with pytest.raises(ValueError, match="Pass the same Region again"):
+        safegym.load(V1 / "region.json").safety_bound([0, 0])
+
+
+@pytest.mark.parametrize("name", ["barrier.json", "pid.json", "follower.json"])
+def test_a_certificate_still_fits_its_env_and_policy(name):
+    certificate = safegym.load(V1 / name)
+    env = safegym.PACSafetyWrapper(gym.make(certificate.provenance["env"]["id"]), certificate=certificate)
+    assert env.reset(seed=0)[1]["pac_safety"]["certified"]
+
+
+def test_an_audit_opens():
+    audit = load_audit(V1 / "audit.json", safegym.load(V1 / "barrier.json"))
+    assert audit.passed
+    assert audit.states.shape == (20, 2)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_run_folder_resumes_without_drawing_again(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(Simulator, "run", lambda self, chunk: pytest.fail(f"{chunk.stage} was drawn again"))
+    resumed = safegym.certify(**RUNS[name], run_dir=shutil.copytree(V1 / name, tmp_path / name))
+    stored = safegym.load(V1 / f"{name}.json")
+    assert (resumed.seed, resumed.details["exits"]) == (stored.seed, stored.details["exits"])
+    assert resumed.mean_bound == pytest.approx(stored.mean_bound)
+    assert np.array_equal(resumed.sample_states, stored.sample_states)
+
+
+@pytest.mark.parametrize("name", ["samples.csv", "samples.npz"])
+def test_a_sample_file_opens_whole(name):
+    certificate = safegym.certify_data(V1 / name, method=safegym.Exact(0.2, 0.5, 0.9), seed=0)
+    stored = safegym.load(V1 / "from-samples.json")
+    assert (certificate.n_states, certificate.n_draws, certificate.horizon) == (40, 3, 2)
+    assert certificate.details == stored.details
+    assert np.array_equal(certificate.sample_states, stored.sample_states)

@@ -1,0 +1,52 @@
+"""The rules of docs/architecture.md, read from its own table."""
+
+import ast
+import re
+
+import pytest
+
+import safegym
+from tests.systems import ROOT, python
+
+ROWS = re.findall(r"^\| (`[^|]*) \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
+LAYERS = {name: layer for layer, row in enumerate(ROWS) for name in re.findall(r"`(\w+)/?`", row)}
+MODULES = [path.relative_to(ROOT) for path in sorted((ROOT / "safegym").glob("**/*.py"))]
+
+
+def imports(path):
+    for node in ast.walk(ast.parse((ROOT / path).read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_no_layer_reaches_backwards():
+    backwards = set()
+    for path in MODULES:
+        own = path.parts[1].removesuffix(".py")
+        for package, *rest in () if own.startswith("__") else imports(path):
+            used = rest[0] if rest else "cli"  # the package itself stands on everything but the command line
+            if package == "safegym" and LAYERS[used] > LAYERS[own]:
+                backwards.add((own, used))
+    assert backwards == {("certificate", "reporting")}
+
+
+def test_the_core_knows_no_bundled_env_and_the_methods_no_gymnasium():
+    assert not [path for path in MODULES for name in imports(path) if name[0] == "safegym_envs"]
+    inner = [path for path in MODULES if path.parts[1] in ("methods", "numerics", "bounds.py", "samples.py")]
+    assert inner
+    assert not [path for path in inner for name in imports(path) if name[0] == "gymnasium"]
+
+
+@pytest.mark.parametrize("work", ["", "safegym.cli.run(['rollout', 'safegym/CarFollowing-v0', '--method=exact'])"])
+def test_no_heavy_package_is_loaded_unasked(work):
+    heavy = "torch matplotlib stable_baselines3 carla cvxpy distributed sklearn sympy mujoco"
+    program = f"import sys, safegym.cli, safegym_envs\n{work}\nprint([m for m in {heavy.split()} if m in sys.modules])"
+    assert python("-c", program).splitlines()[-1] == "[]"
+
+
+def test_every_public_name_is_in_the_reference_and_has_a_docstring():
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert not [name for name in safegym.__all__ if not re.search(rf"`{name}[`(]", reference)]
+    assert all(getattr(safegym, name).__doc__ for name in safegym.__all__)
