@@ -65,6 +65,7 @@ def checked_env(env: object) -> Env:
 
 def make(maker: EnvMaker) -> Env:
     """Call a maker, with a plain error if it fails."""
+    load_plugins()
     try:
         env = maker()
     except SafeGymError:

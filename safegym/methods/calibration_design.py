@@ -44,7 +44,8 @@ def error_correlation(examples: Examples, rates: Array) -> float:
     """
     errors = examples.exited - rates
     first = np.flatnonzero((examples.states[1:] == examples.states[:-1]).all(axis=1))
-    together, apart = errors[first] @ errors[first + 1], (errors[first] ** 2 + errors[first + 1] ** 2).sum() / 2
+    products, apart = errors[first] * errors[first + 1], (errors[first] ** 2 + errors[first + 1] ** 2).sum() / 2
+    together = products.sum() + np.linalg.norm(products)  # a standard error more: too low a guess costs far more
     return float((together + _USUAL_CORRELATION) / (apart + 1)) if examples.exited.any() else 0.0
 
 

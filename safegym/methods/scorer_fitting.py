@@ -5,7 +5,7 @@ import dataclasses
 import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,10 +18,13 @@ from safegym.validation import Array
 _MOST_FEATURES = 350
 _MOST_DEGREE = 8
 _EXAMPLES_A_FEATURE = 25
+_MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 4
 _HIDDEN = (48, 48)
 _UPDATES = 4000
 _BATCH = 256
 _TREES, _LEAVES = 24, 96
+
+_Solver = Callable[[Array, Array], Array]
 
 
 @contextlib.contextmanager
@@ -58,6 +61,24 @@ def _least_squares(features: Array, targets: Array) -> Array:
     return np.asarray(np.linalg.solve(ridged, features.T @ targets / norms[:, None]) / norms[:, None])
 
 
+def _sparse_least_squares(features: Array, targets: Array) -> Array:
+    """Each target on the few features that clearly explain it. In many dimensions most couplings are absent."""
+    from sklearn.linear_model import orthogonal_mp_gram
+
+    count, width = features.shape
+    norms = np.linalg.norm(features, axis=0) + 1e-300
+    gram = features.T @ features / norms / norms[:, None]
+    sizes = np.linalg.norm(targets, axis=0) + 1e-300
+    solution = np.zeros((width, targets.shape[1]))
+    for column, moments in enumerate(targets.T @ features / norms / sizes[:, None]):
+        path = orthogonal_mp_gram(gram, moments, n_nonzero_coefs=min(width, _MOST_SPARSE_TERMS), return_path=True)
+        path = np.column_stack([np.zeros(width), path])
+        # The penalty is about what the best of so many useless features gains by chance.
+        costs = count * np.log(np.maximum(1 - moments @ path, 1e-14)) + 2 * np.log(width) * (path != 0).sum(axis=0)
+        solution[:, column] = path[:, costs.argmin()] * sizes[column] / norms
+    return solution
+
+
 def _changes(examples: Examples, safe_set: SafeSet) -> tuple[Array, Array]:
     """The states, and how far each clearance moved. Wild successors are clipped, and lost ones left out."""
     usable = np.isfinite(examples.clearances).all(axis=1)
@@ -66,12 +87,12 @@ def _changes(examples: Examples, safe_set: SafeSet) -> tuple[Array, Array]:
     return examples.states[usable], np.clip(examples.clearances[usable] - before, -reach, reach)
 
 
-def _with_heads(body: Network, states: Array, changes: Array) -> MarginScorer:
+def _with_heads(body: Network, states: Array, changes: Array, solve: _Solver = _least_squares) -> MarginScorer:
     """Fit the change of each clearance, then the size of its error, on the features of `body`."""
     features = np.column_stack([body.features(states), np.ones(len(states))])
-    mean = _least_squares(features, changes)
+    mean = solve(features, changes)
     errors = np.abs(changes - features @ mean)
-    heads = np.hstack([mean, _least_squares(features, errors)])
+    heads = np.hstack([mean, solve(features, errors)])
     least_spread = 0.15 * errors.mean(axis=0) + 1e-9 * np.abs(changes).mean() + 1e-300
     return MarginScorer(dataclasses.replace(body, layers=(*body.layers[:-1], (heads[:-1], heads[-1]))), least_spread)
 
@@ -79,16 +100,19 @@ def _with_heads(body: Network, states: Array, changes: Array) -> MarginScorer:
 def polynomial_margin(examples: Examples, safe_set: SafeSet) -> MarginScorer:
     """Regress on polynomials, raising the degree while that clearly lowers the error on unseen examples."""
     states, changes = _changes(examples, safe_set)
-    most, split = min(_MOST_FEATURES, len(states) / _EXAMPLES_A_FEATURE), len(states) * 3 // 4
-    best, least_error = _inputs(states), np.inf
-    for degrees in _degrees(states.shape[1], most):
+    split = len(states) * 3 // 4
+    best: tuple[Network, _Solver] = _inputs(states), _least_squares
+    least_error = np.inf
+    for degrees in _degrees(states.shape[1], _MOST_FEATURES):
         body = _inputs(states, *degrees)
         features = body.features(states)
-        residuals = changes[split:] - features[split:] @ _least_squares(features[:split], changes[:split])
-        error = np.log(np.mean(residuals**2, axis=0) + 1e-18 * np.mean(changes**2) + 1e-300).mean()
-        if error < least_error - 0.001:
-            best, least_error = body, error
-    return _with_heads(best, states, changes)
+        dense = [_least_squares] * (features.shape[1] * _EXAMPLES_A_FEATURE <= len(states))
+        for solve in (*dense, *[_sparse_least_squares] * (states.shape[1] >= _LEAST_SPARSE_DIMENSION)):
+            residuals = changes[split:] - features[split:] @ solve(features[:split], changes[:split])
+            error = np.log(np.mean(residuals**2, axis=0) + 1e-18 * np.mean(changes**2) + 1e-300).mean()
+            if error < least_error - 0.001:
+                best, least_error = (body, solve), error
+    return _with_heads(best[0], states, changes, best[1])
 
 
 def _trained(model_class: Any, states: Array, targets: Array, rng: np.random.Generator) -> Network:

@@ -8,7 +8,7 @@ import pytest
 import safegym
 from safegym import Calibrated, Exact
 from safegym.bounds import CalibratedBound, RiskModel, bound_from_dict
-from safegym.methods import risk_fitting
+from safegym.methods import risk_fitting, scorer_fitting
 from safegym.samples import Examples
 from scripts import hard_systems
 from tests.systems import IDS, LOTKA, Coin, coins, lotka_risk
@@ -106,3 +106,15 @@ def test_a_time_limit_never_cuts_a_horizon_short_unnoticed():
     assert safegym.certify(gym.wrappers.TimeLimit(Coin(0), 5), method=method, horizon=5, states="visited").certified
     with pytest.warns(safegym.SafeGymWarning, match="count as exits"):
         assert not safegym.certify(Truncating(0), method=method, horizon=2).certified
+
+
+def test_the_sparse_fit_finds_the_few_true_terms_and_no_others():
+    rng = np.random.default_rng(0)
+    features = np.column_stack([rng.normal(size=(400, 200)), np.zeros(400), np.ones(400), np.ones(400)])
+    truth = np.zeros((203, 3))  # the last target is 0 throughout
+    truth[[3, 50], 0], truth[199, 1] = (1, -2), 1e-6
+    targets = features @ truth + rng.normal(size=(400, 3)) * [0.1, 1e-7, 0]
+    with scorer_fitting.quietly():
+        found = scorer_fitting._sparse_least_squares(features, targets)
+    assert found[truth != 0] == pytest.approx(truth[truth != 0], rel=0.05)
+    assert np.count_nonzero(found) <= 5
