@@ -74,7 +74,7 @@ def arrange(log: Log, safe_set: SafeSet, independent: bool, rng: np.random.Gener
     if safe_set.dimension not in (None, len(log.names)):
         raise ArgumentError(
             f"{safe_set} has dimension {safe_set.dimension}, but the file's state is {log.names}. "
-            f"Give a set of dimension {len(log.names)}."
+            f"Give the file a column and its `next` twin for each coordinate, or a set of dimension {len(log.names)}."
         )
     notes: list[str] = []
     inside = safe_set.holds(log.states)
