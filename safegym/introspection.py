@@ -46,9 +46,13 @@ def package_of(definition: Any) -> str:
 
 def is_generator(value: object) -> bool:
     """Whether `value` is a random generator of NumPy, torch or the standard library."""
-    if isinstance(value, random.SystemRandom):
-        return False
-    return isinstance(value, _GENERATORS) or is_a(value, "torch", "Generator")
+    return _is_generator_type(type(value))  # type: ignore[arg-type]
+
+
+@functools.lru_cache(maxsize=1024)
+def _is_generator_type(kind: type) -> bool:
+    known = issubclass(kind, _GENERATORS) or ("torch", "Generator") in _ancestry(kind)
+    return known and not issubclass(kind, random.SystemRandom)
 
 
 @functools.cache
@@ -84,14 +88,27 @@ def _function_parts(function: types.FunctionType) -> Parts:
             yield name, value
 
 
+@functools.lru_cache(maxsize=1024)
+def _searched_bases(kind: type) -> list[type]:
+    """The user's own classes; and an installed env's, since its methods may draw from a module's generator."""
+    return [
+        base
+        for base in kind.__mro__
+        if not _is_library(module_of(base))
+        or (("gymnasium", "Env") in _ancestry(base) and package_of(base) != "gymnasium")
+    ]
+
+
+@functools.lru_cache(maxsize=1024)
+def _slots(kind: type) -> list[str]:
+    return [name for base in kind.__mro__ for name in vars(base).get("__slots__", ()) if not name.startswith("__")]
+
+
 def _class_parts(kind: type) -> Parts:
-    for base in kind.__mro__:
-        # An installed env's methods are searched too, since they may draw from a module's generator.
-        foreign_env = ("gymnasium", "Env") in _ancestry(base) and package_of(base) != "gymnasium"
-        if foreign_env or not _is_library(module_of(base)):
-            for name, value in vars(base).items():
-                if not name.startswith(("__", "_abc_")) or name == "__call__":
-                    yield name, value
+    for base in _searched_bases(kind):
+        for name, value in vars(base).items():
+            if not name.startswith(("__", "_abc_")) or name == "__call__":
+                yield name, value
 
 
 def parts(value: Any) -> Parts:
@@ -117,10 +134,9 @@ def parts(value: Any) -> Parts:
         return _class_parts(value)
     if isinstance(value, types.MethodType | types.BuiltinMethodType | staticmethod | classmethod | property):
         return [(name, getattr(value, name, None)) for name in ("__self__", "__func__", "fget")]
-    slots = [name for base in type(value).__mro__ for name in vars(base).get("__slots__", ())]
     return [
         *getattr(value, "__dict__", {}).items(),
-        *((name, getattr(value, name, None)) for name in slots if not name.startswith("__")),
+        *((name, getattr(value, name, None)) for name in _slots(type(value))),  # type: ignore[arg-type]
         ("<class>", type(value)),
     ]
 

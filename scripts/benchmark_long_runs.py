@@ -44,8 +44,10 @@ def rows(scale, folder):
         f"{slow:,} steps of 1 ms: one worker, against two", *(seconds(Costly, slow, workers=n) for n in (1, 2))
     )
     for name, stored in (("one process", False), ("one process, with `run_dir`", True)):
-        times = (seconds(gym.Wrapper, n, run_dir=folder / str(n) if stored else None) for n in (10 * few, few))
-        yield compared(f"{10 * few:,} samples against {few:,}, {name}", *times)
+        # One large run among ten small ones, so that a busy moment weighs the same on both sides.
+        sizes = [few] * 5 + [10 * few] + [few] * 5
+        times = [seconds(gym.Wrapper, n, run_dir=folder / str(run) if stored else None) for run, n in enumerate(sizes)]
+        yield compared(f"{10 * few:,} samples against {few:,}, {name}", times.pop(5), np.mean(times))
     file, ball = folder / "log.csv", safegym.Ball([0, 0], 1)
     states = ball.sample(np.random.default_rng(0), many)
     successors = gym.make_vec(IDS[5], many)

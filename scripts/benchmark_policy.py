@@ -47,7 +47,7 @@ def pydsmc_steps(model, copies, episodes):
 
 
 def main():
-    """Print the table. safegym's times are whole calls, with checks and fitting."""
+    """Print the table. safegym's times are whole calls. `Exact` fits nothing, so it shows the rate of sampling."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="an untrained policy and short runs")
     quick = parser.parse_args().quick
@@ -55,21 +55,27 @@ def main():
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     torch.set_num_threads(1)
     model = PPO("MlpPolicy", ENV_ID, seed=0, device="cpu").learn(0 if quick else 20_000)
-    method = safegym.Calibrated(budget=4000) if quick else None
 
     def certified(env, **options):
-        return lambda: safegym.certify(env, model, safe_set=CARTPOLE_SET, method=method, seed=0, **options).steps
+        return lambda: safegym.certify(env, model, safe_set=CARTPOLE_SET, seed=0, **options).steps
+
+    def sampled(env, horizon=1):
+        method = safegym.Exact(0.7, 0.7, 0.9, n_states=(2000 if quick else 200_000) // horizon)
+        return certified(env, method=method, horizon=horizon)
 
     def noisy():
         return safegym.ActionNoise(gym.make(ENV_ID), 0.1)
 
     cases = {
         "Plain predict-and-step loop": lambda: plain_loop(model, 500 if quick else 20_000),
-        "safegym, defaults (native vector env)": certified(ENV_ID),
-        "safegym, defaults, under a wrapper (64 env copies)": certified(noisy),
+        "`Exact`, native vector env": sampled(ENV_ID),
+        "`Exact`, 64 copies under `ActionNoise`": sampled(noisy),
+        "`Exact`, 64 copies under `ActionNoise`, horizon 10": sampled(noisy, 10),
     }
     if not quick:
-        cases['safegym, `states="visited"`, under a wrapper'] = certified(noisy, states="visited")
+        cases["Defaults, with fitting"] = certified(ENV_ID)
+        cases["Defaults under `ActionNoise`, with fitting"] = certified(noisy)
+        cases['The same with `states="visited"`'] = certified(noisy, states="visited")
     if importlib.util.find_spec("pydsmc"):
         cases["PyDSMC, 1 env"] = lambda: pydsmc_steps(model, 1, 10 if quick else 50)
         cases["PyDSMC, 64 envs"] = lambda: pydsmc_steps(model, 64, 64 if quick else 400)

@@ -3,6 +3,7 @@
 import copy
 import io
 import types
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -32,21 +33,28 @@ def _has_table(value: object) -> bool:
 
 def copy_env(original: T) -> T:
     """A deep copy, with its state and edits, that draws from the original's generators."""
-    memo: dict[int, Any] = {}
-    rebuilt = []
+    return next(copies_of(original))
+
+
+def copies_of(original: T) -> Iterator[T]:
+    """Any number of such copies, from one walk. The original must not change meanwhile."""
+    shared: dict[int, Any] = {}
+    simulations, rebuilt = [], []
     for _, value in walk(original, "env", _copied_parts):
         if _is_shared(value):
-            memo[id(value)] = value
+            shared[id(value)] = value
         elif is_a(value, "mujoco", "MjData"):
-            memo[id(value)] = copy.copy(value)
+            simulations.append(value)
         elif _has_table(value) and hasattr(value, "P"):
-            memo[id(value.P)] = value.P
+            shared[id(value.P)] = value.P
         elif isinstance(value, EzPickle):  # it would be rebuilt from its constructor's arguments alone
-            memo[id(value)] = object.__new__(type(value))
             rebuilt.append(value)
-    for value in rebuilt:
-        vars(memo[id(value)]).update(copy.deepcopy(vars(value), memo))
-    return copy.deepcopy(original, memo)
+    while True:
+        memo = shared | {id(data): copy.copy(data) for data in simulations}
+        memo |= {id(value): _blank(type(value)) for value in rebuilt}
+        for value in rebuilt:
+            vars(memo[id(value)]).update(copy.deepcopy(vars(value), memo))
+        yield copy.deepcopy(original, memo)
 
 
 def shares_through_function(original: object) -> bool:

@@ -35,7 +35,11 @@ class Network:
         if states.ndim == 1:
             values = np.multiply.reduce(factors[self.monomials])
         else:
-            values = functools.reduce(np.multiply, (factors.T[row] for row in self.monomials)).T
+            rows = np.ascontiguousarray(factors.T)
+            values = np.empty((self.monomials.shape[1], len(states)))
+            for feature, term in zip(values, self.monomials.T, strict=True):  # one at a time stays in the cache
+                np.multiply.reduce(rows[term[term > 0]], out=feature)
+            values = values.T
         for weights, bias in self.layers[:-1]:
             values = np.maximum(values.dot(weights) + bias, 0.0)
         return np.asarray(values)

@@ -1,12 +1,13 @@
 """Reaching a state by running an episode, and coming back to it by snapshot or by replay."""
 
 import copy
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from safegym.environment.copying import copy_env
+from safegym.environment.copying import copies_of, copy_env
 from safegym.errors import ArgumentError
 from safegym.policies.base import Memory, rows_of
 from safegym.randomness import SEED_LIMIT, global_generators, reseed
@@ -37,7 +38,7 @@ class Episode:
     moment: int = 0
     observation: Any = None
     memory: Memory = None
-    snapshot: Lane | None = None
+    snapshots: Iterator[Lane] | None = None
 
 
 class EpisodeSimulator(Simulator):
@@ -107,7 +108,7 @@ class EpisodeSimulator(Simulator):
                 if rng.random() * len(episode.states) < 1:
                     episode.moment, episode.memory = len(episode.actions), rows_of(memory, [slot])
                     episode.observation = copy.deepcopy(observations[slot])
-                    episode.snapshot = copy_env(episode.lane) if self.route.kind == "snapshot" else None
+                    episode.snapshots = copies_of(copy_env(episode.lane)) if self.route.kind == "snapshot" else None
             if self.recipe.states == "initial":
                 break
             actions, memory = decide(self.recipe.policy, self.loop.action_space, observations, memory)
@@ -124,8 +125,8 @@ class EpisodeSimulator(Simulator):
 
     def return_to(self, episode: Episode, rng: np.random.Generator, draws: Draws) -> Lane:
         """A lane at the episode's chosen moment, with fresh noise ahead of it."""
-        if episode.snapshot is not None:
-            lane = copy_env(episode.snapshot)  # copies share their generators, which never go back
+        if episode.snapshots is not None:
+            lane = next(episode.snapshots)  # copies share their generators, which never go back
         else:
             lane = self.replay(episode, episode.moment, draws).lane
             fresh = lane.generators() | (global_generators() if self.route.outside_noise else {})

@@ -10,6 +10,7 @@ import signal
 import threading
 import time
 import uuid
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -62,6 +63,7 @@ class _Resident:
                 self.cleanup.close()
                 recipe, route, registered = pickle.loads(job.payload)
                 gym.registry.update(registered)
+                warnings.filterwarnings("ignore", ".*Overriding environment")  # its package may register it again
                 self.simulator, self.token = (simulator_for(reopen_loop(recipe, self.cleanup), route), job.token)
                 self.cleanup.enter_context(single_threaded())
             return self.simulator.run(chunk)

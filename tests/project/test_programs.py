@@ -37,7 +37,7 @@ def test_a_scenario_runs_on_the_built_in_model(script, options, picture, tmp_pat
 @pytest.mark.parametrize(
     ("script", "options", "row"),
     [
-        ("policy", ["--quick"], "| safegym, defaults, under a wrapper"),
+        ("policy", ["--quick"], "| `Exact`, 64 copies"),
         ("long_runs", ["--quick"], "| CSV of 20,000 rows: Calibrated"),
         ("tightness", ["--seeds=1", "--states=200", "--only=Vincent"], "| Vincent | 1 of 1 |"),
     ],
