@@ -51,7 +51,7 @@ def is_generator(value: object) -> bool:
 
 @functools.lru_cache(maxsize=1024)
 def _is_generator_type(kind: type) -> bool:
-    known = issubclass(kind, _GENERATORS) or ("torch", "Generator") in _ancestry(kind)
+    known = ("torch", "Generator") in _ancestry(kind) or issubclass(kind, _GENERATORS)
     return known and not issubclass(kind, random.SystemRandom)
 
 
@@ -95,7 +95,7 @@ def _searched_bases(kind: type) -> list[type]:
         base
         for base in kind.__mro__
         if not _is_library(module_of(base))
-        or (("gymnasium", "Env") in _ancestry(base) and package_of(base) != "gymnasium")
+        or (("gymnasium", "Env") in _ancestry(base) and package_of(base) not in ("gymnasium", "safegym"))
     ]
 
 

@@ -25,7 +25,9 @@ def _noise_parts(value: Any) -> Parts:
     if is_a(value, "stable_baselines3", "BaseAlgorithm"):
         return [*behaviour_parts(value), ("action_space", value.action_space)]
     if isinstance(value, gym.Space):
-        _ = value.np_random  # made on first use, which would be too late to seed it
+        generator = value.np_random  # made on first use, which would be too late to seed it
+        if type(value) in (gym.spaces.Box, gym.spaces.Discrete):
+            return [("_np_random", generator)]
     if isinstance(value, gym.envs.registration.EnvSpec):
         return ()
     if isinstance(value, gym.Env) and type(value).__module__.startswith("gymnasium.envs."):

@@ -60,7 +60,7 @@ def main():
         return lambda: safegym.certify(env, model, safe_set=CARTPOLE_SET, seed=0, **options).steps
 
     def sampled(env, horizon=1):
-        method = safegym.Exact(0.7, 0.7, 0.9, n_states=(2000 if quick else 200_000) // horizon)
+        method = safegym.Exact(0.7, 0.7, 0.9, n_states=(2000 if quick else 100_000) // horizon)
         return certified(env, method=method, horizon=horizon)
 
     def noisy():
@@ -79,7 +79,10 @@ def main():
     if importlib.util.find_spec("pydsmc"):
         cases["PyDSMC, 1 env"] = lambda: pydsmc_steps(model, 1, 10 if quick else 50)
         cases["PyDSMC, 64 envs"] = lambda: pydsmc_steps(model, 64, 64 if quick else 400)
-    results = {name: timed(work) for name, work in cases.items()}
+    # The short runs take turns, three times, so that a busy moment does not decide a ratio.
+    short = list(cases)[: 0 if quick else 4] * 2
+    runs = [(name, timed(cases[name])) for name in (*short, *cases)]
+    results = {name: min(result for case, result in runs if case == name) for name in cases}
     rates = {name: steps / seconds for name, (seconds, steps) in results.items()}
     plain = next(iter(rates.values()))
     print_table(

@@ -125,6 +125,8 @@ class SB3Policy(Policy):
         memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
         twin = copy.copy(self)
         twin.network = copy.deepcopy(self.network, memo)
+        twin.network.set_training_mode(False)
+        twin.network.set_training_mode = bool  # does nothing; `predict` would walk every layer again in each call
         twin.model = types.SimpleNamespace(exploration_rate=self._exploration_rate)
         twin.statistics = None if self.statistics is None else frozen(copy.deepcopy(self.statistics))
         twin._weights = []

@@ -30,7 +30,7 @@ def _checked_scale(scale: ArrayLike, space: gym.Space[Any]) -> Array:
 
 def _disturbed(value: Any, scale: Array, space: Any, rng: np.random.Generator) -> Any:
     if isinstance(space, gym.spaces.Discrete):
-        return int(space.start + rng.integers(space.n)) if rng.random() < scale else value
+        return int(space.start + rng.integers(space.n)) if rng.random() < scale.item() else value
     return (value + scale * rng.standard_normal(space.shape)).clip(space.low, space.high).astype(space.dtype)
 
 
