@@ -5,7 +5,7 @@
 
 import bisect
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +15,14 @@ from safegym.numerics.polynomials import Bernstein
 from safegym.numerics.scorers import Scorer, scorer_from_dict
 from safegym.sets import SafeSet
 from safegym.validation import Array
+
+_BLOCK = 4096
+
+
+def in_blocks(function: Callable[[Array, SafeSet], Array], states: Array, safe_set: SafeSet) -> Array:
+    """A function of states, evaluated a block at a time so that memory stays flat."""
+    blocks = (function(states[first : first + _BLOCK], safe_set) for first in range(0, len(states), _BLOCK))
+    return np.concatenate([np.empty(0), *blocks])
 
 
 @dataclass(frozen=True)
@@ -66,7 +74,7 @@ class RiskModel:
 
     def estimates(self, states: Array, safe_set: SafeSet) -> Array:
         with np.errstate(invalid="ignore", over="ignore"):
-            scores = self.scorer(states, safe_set)
+            scores = in_blocks(self.scorer, states, safe_set)
         return np.asarray(np.interp(np.where(np.isnan(scores), -np.inf, scores), self.knots, self.rates))
 
     def estimate(self, state: Array, safe_set: SafeSet) -> float:

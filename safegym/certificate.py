@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NoReturn
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safegym.bounds import Bound, bound_from_dict
+from safegym.bounds import Bound, bound_from_dict, in_blocks
 from safegym.documents import read_document, write_document
 from safegym.errors import ArgumentError
 from safegym.files import PathLike
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 FORMAT, VERSION = "safegym-certificate", 1
-_BLOCK = 4096
 _ARRAYS = ("counterexamples", "least_safe_states", "sample_states")
 
 
@@ -96,7 +95,7 @@ class Certificate:
         bounds = np.zeros(len(rows))
         if self.certified:
             inside = np.flatnonzero(self.safe_set.holds(rows))
-            bounds[inside] = bounds_inside(self._bound, rows[inside], self.safe_set)
+            bounds[inside] = in_blocks(self._bound.values, rows[inside], self.safe_set)
         return float(bounds[0]) if single else bounds
 
     def save(self, path: PathLike) -> None:
@@ -152,12 +151,6 @@ class Certificate:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Certificate":
         return self
-
-
-def bounds_inside(bound: Bound, states: Array, safe_set: SafeSet) -> Array:
-    """A bound at states inside the set, a block at a time, so that memory stays flat."""
-    blocks = (bound.values(states[first : first + _BLOCK], safe_set) for first in range(0, len(states), _BLOCK))
-    return np.concatenate([np.empty(0), *blocks])
 
 
 def checked_certificate(certificate: object) -> Certificate:

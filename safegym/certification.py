@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from safegym.certificate import Certificate, bounds_inside
+from safegym.bounds import in_blocks
+from safegym.certificate import Certificate
 from safegym.errors import SafeGymWarning
 from safegym.files import PathLike
 from safegym.methods import checked_method
@@ -114,7 +115,7 @@ def issue(method: Method, source: Source, record: dict[str, Any], seed: int) -> 
         )
     surveyed = source.free_states("survey", _SURVEYED_STATES)
     surveyed = samples.states if surveyed is None else surveyed
-    bounds = bounds_inside(verdict.bound, surveyed, source.safe_set) * verdict.certified
+    bounds = in_blocks(verdict.bound.values, surveyed, source.safe_set) * verdict.certified
     lowest = np.argsort(bounds, kind="stable")[: _KEPT_STATES if np.ptp(bounds) > 1e-9 else 0]
     lowest = lowest[np.sort(np.unique(surveyed[lowest], axis=0, return_index=True)[1])[:_LEAST_SAFE]]
     return Certificate(

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from safegym.bounds import RiskModel
+from safegym.bounds import RiskModel, in_blocks
 from safegym.methods import scorer_fitting as fitting
 from safegym.numerics.binomial import upper_bound
 from safegym.numerics.scorers import NoScorer, Scorer
@@ -86,7 +86,7 @@ def fit_risk_model(examples: Examples, safe_set: SafeSet, rng: np.random.Generat
         best_losses, doubt = None, held_out.exited.sum() < _ENOUGH_EXITS
         with fitting.quietly():
             for name, scorer, apart in _candidates(train, safe_set, rng):
-                scores = scorer(examples.states, safe_set)
+                scores = in_blocks(scorer, examples.states, safe_set)
                 if apart is not None:
                     scores[:split] = apart
                 losses = _losses(RiskModel(scorer, *fit_link(scores[:split], train.exited, False)), held_out, safe_set)

@@ -46,16 +46,16 @@ def check_no_pattern(states: Array, successors: Array, repeats_explained: bool) 
     # Rounded or discrete states meet by chance, so the same count is made for states moved by one step.
     step = np.diff(np.unique(states[:, 0])).min(initial=np.inf)
     step = max(step, 1e-12 * np.abs(states[:, 0]).max())
-    known = _cells(states, step, 0)
-    beside = np.isin(_cells(states, step, 1), known).mean()
+    known = np.sort(_cells(states, step, 0))
+    beside = _among(_cells(states, step, 1), known).mean()
     if not repeats_explained and _far_above(count - len(distinct), 1.5 * beside * count):
         raise ArgumentError(
             f"Only {len(distinct):,} of {count:,} states differ; one is there {repeats.max():,} times. "
             f"If these are draws from one state, add a `group` column. {_OVERRIDE}"
         )
     moved = successors[(states != successors).any(axis=1) & np.isfinite(successors).all(axis=1)]
-    linked = int(np.isin(row_keys(moved), distinct).sum())
-    if _far_above(linked, 1.5 * np.isin(_cells(moved, step, 1), known).sum()):
+    linked = int(_among(row_keys(moved), distinct).sum())
+    if _far_above(linked, 1.5 * _among(_cells(moved, step, 1), known).sum()):
         raise ArgumentError(
             f"In {linked:,} of {count:,} rows the next state is another row's state, as in shuffled or "
             f"interleaved trajectories. {_EPISODES} {_OVERRIDE}"
@@ -75,3 +75,9 @@ def _cells(rows: Array, step: float, offset: int) -> Array:
     counted = rows.copy()
     counted[:, 0] = np.round(rows[:, 0] / step) + offset
     return row_keys(counted)
+
+
+def _among(keys: Array, ordered: Array) -> Array:
+    """Whether each of `keys`, taken in rising order, is in `ordered`. It is several times faster than `np.isin`."""
+    keys = np.sort(keys)
+    return np.asarray(ordered[np.searchsorted(ordered, keys).clip(max=len(ordered) - 1)] == keys)
