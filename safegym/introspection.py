@@ -3,6 +3,7 @@
 Stored certificates hold these fingerprints, so what is hashed must not change.
 """
 
+import contextlib
 import functools
 import hashlib
 import random
@@ -16,6 +17,8 @@ from pathlib import PurePath
 from typing import Any
 
 import numpy as np
+
+from safegym.settings import steady_attributes
 
 Parts = Iterable[tuple[str, Any]]
 
@@ -180,7 +183,8 @@ def behaviour_parts(value: Any) -> Parts:
     """`parts`, without what changes as an object is used but does not change what it computes."""
     if is_a(value, "torch", "Module"):
         layers = [(name, type(layer).__name__) for name, layer in value.named_modules()]
-        return [("layers", layers), ("weights", dict(value.state_dict())), ("<class>", type(value))]
+        own = [_layer_settings(layer) for layer in value.modules() if not _is_library(module_of(type(layer)))]
+        return [("layers", layers), ("weights", dict(value.state_dict())), ("<class>", type(value)), ("own", own)]
     if is_a(value, "stable_baselines3", "BaseAlgorithm"):
         return [("policy", value.policy)]
     if is_a(value, "stable_baselines3", "VecNormalize"):
@@ -189,7 +193,24 @@ def behaviour_parts(value: Any) -> Parts:
         return [("space", repr(value))]
     if is_a(value, "gymnasium", "Env") or is_a(value, "stable_baselines3", "VecEnv"):
         return ()
+    if _hides_its_numbers(value):
+        with contextlib.suppress(Exception):
+            return [("<state>", value.__getstate__())]
     return parts(value)
+
+
+def _layer_settings(layer: Any) -> tuple[type, dict[str, Any]]:
+    steady = steady_attributes(layer).items()
+    numbers = (
+        item for item in steady if isinstance(item[1], (*_PLAIN, np.ndarray)) or is_a(item[1], "torch", "Tensor")
+    )
+    return type(layer), {name: part for name, part in numbers if name[0] != "_"}
+
+
+def _hides_its_numbers(value: object) -> bool:
+    """Whether `value` is compiled, like a fitted tree, and shows its content only to `pickle`."""
+    pickles = type(value).__getstate__ is not object.__getstate__ and not hasattr(value, "__dict__")
+    return pickles and not (isinstance(value, _PLAIN) or is_generator(value) or is_a(value, "mujoco", "MjData"))
 
 
 def fingerprint(root: object, parts_of: Callable[[Any], Parts] = behaviour_parts) -> str:

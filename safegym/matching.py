@@ -30,18 +30,21 @@ def mismatch(certificate: Certificate, env: Mapping[str, Any], policy: Mapping[s
 
 
 class PolicyWatch:
-    """Tells, cheaply enough for every step, whether a policy has been trained since it was certified."""
+    """Tells, cheaply enough for every step, whether a policy has changed since it was certified."""
 
     def __init__(self, policy: Policy | None, certificate: Certificate) -> None:
         recorded = certificate.provenance["policy"]
-        self._revision = policy.revision() if policy and recorded else None
-        self._policy = None if self._revision is None else policy
+        self._policy = policy if recorded else None
         self._fingerprint = recorded["fingerprint"] if recorded else None
+        self._revision = self._policy.revision() if self._policy else None
+        self.sees_training = self._revision is not None  # else only a thorough look finds a change
+        if self._policy and not self.sees_training and self._policy.fingerprint() != self._fingerprint:
+            self._policy = None  # sampling alone changed it, as it would a counter of calls
         self._changed = False
 
     def changed(self, thoroughly: bool = False) -> bool:
         """Once true, it stays true. `thoroughly` also finds edits that torch does not count, as through `.data`."""
-        if self._policy is not None and not self._changed:
+        if self._policy is not None and not self._changed and (thoroughly or self.sees_training):
             revision = self._policy.revision()
             if thoroughly or revision != self._revision:
                 self._revision, self._changed = revision, self._policy.fingerprint() != self._fingerprint

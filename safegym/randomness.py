@@ -91,6 +91,17 @@ def positions(generators: dict[str, Any]) -> dict[str, object]:
     }
 
 
+def stream_of(generator: Any) -> object:
+    """A value that two generators share if they got one seed a few draws ago."""
+    state = _state(generator)
+    if isinstance(state, tuple):  # a Mersenne Twister, whose table changes only every 624 draws
+        return tuple(state[1][:624])
+    if isinstance(state, dict):
+        words = state["state"]
+        return fingerprint(words.get("inc", words.get("key", words)))
+    return generator.initial_seed()
+
+
 @contextlib.contextmanager
 def restoring(generators: Iterable[Any]) -> Iterator[None]:
     """Put `generators` back as they were when the block ends."""

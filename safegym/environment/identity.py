@@ -1,12 +1,9 @@
 """What makes two envs the same system, as far as can be seen without stepping them."""
 
-import dis
-import functools
 import inspect
 import math
 import re
-import types
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -15,8 +12,10 @@ import numpy as np
 from safegym.environment.making import Env
 from safegym.environment.stack import system_wrappers
 from safegym.introspection import fingerprint, is_a
+from safegym.settings import steady_attributes
 
-_COSMETIC = re.compile(r"^_|render|screen|camera|^(width|height|fullpath|verbose)$")
+_COSMETIC = re.compile(r"render|^_?(screen|verbose)")
+_COSMETIC_IN_MUJOCO = re.compile(r"render|camera|^(width|height|fullpath)$")
 _MUJOCO_PHYSICS = ("body_mass", "body_inertia", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
 
 
@@ -30,35 +29,19 @@ def _plain(value: Any) -> Any:
     return {"fingerprint": fingerprint(value)[:16]}
 
 
-def _assigned_by(code: types.CodeType) -> Iterator[str]:
-    yield from (step.argval for step in dis.get_instructions(code) if step.opname == "STORE_ATTR")
-    for const in code.co_consts:
-        if isinstance(const, types.CodeType):
-            yield from _assigned_by(const)
-
-
-@functools.lru_cache(maxsize=256)
-def _changing_attributes(kind: type) -> frozenset[str]:
-    """The attributes that a method other than `__init__` assigns: state, as against settings."""
-    methods = (member for base in kind.__mro__ for name, member in vars(base).items() if name != "__init__")
-    functions = (inspect.unwrap(method) for method in methods if isinstance(method, types.FunctionType))
-    return frozenset(name for function in functions for name in _assigned_by(function.__code__))
-
-
 def _settings(layer: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    changing = _changing_attributes(type(layer))  # type: ignore[arg-type]
-    named = inspect.signature(type(layer).__init__).parameters
-    found: dict[str, Any] = {
-        name: value
-        for name, value in vars(layer).items()
-        if name not in changing
-        and (
-            isinstance(value, bool | int | float | str | np.number) or (name in named and isinstance(value, np.ndarray))
-        )
-    }
+    named = {name for kind in type(layer).__mro__ for name in inspect.signature(kind.__init__).parameters}
+    found: dict[str, Any] = {}
+    for name, value in steady_attributes(layer).items():
+        # An array may be a buffer and a private number a counter, unless the constructor takes it.
+        given, number = name.lstrip("_") in named, isinstance(value, bool | int | float | str | np.number)
+        if (number and (given or name[0] != "_")) or (given and isinstance(value, np.ndarray)):
+            found[name] = value
     if isinstance(layer, gym.wrappers.NormalizeObservation):
         found["statistics"] = (layer.obs_rms.mean, layer.obs_rms.var)
+    cosmetic = _COSMETIC
     if is_a(layer, "gymnasium", "MujocoEnv"):
+        cosmetic = _COSMETIC_IN_MUJOCO
         model = layer.model
         found["model"] = [model.opt.gravity, model.opt.timestep, *(getattr(model, name) for name in _MUJOCO_PHYSICS)]
     ignored = ("env", *getattr(layer, "connection_arguments", ()))
@@ -66,7 +49,7 @@ def _settings(layer: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: _plain(value)
         for name, value in sorted(described.items())
-        if name.rstrip("=") not in ignored and not _COSMETIC.search(name.rstrip("="))
+        if name.strip("_=") not in ignored and not cosmetic.search(name.rstrip("="))
     }
 
 

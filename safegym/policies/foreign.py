@@ -5,15 +5,23 @@ import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
-from safegym.introspection import behaviour_parts, fingerprint, is_a, is_generator, walk
+from safegym.errors import ArgumentError
+from safegym.introspection import behaviour_parts, fingerprint, is_a, walk
 from safegym.policies.base import Memory, Policy
+from safegym.randomness import borrowed_globals, find_generators, positions, restoring
 from safegym.validation import Array
 
 
 def _objects(items: Sequence[Any]) -> Array:
     return np.fromiter(items, dtype=object, count=len(items))
+
+
+def _kept(action: Any) -> Any:
+    """A copy, since a policy may write its next action into the same array."""
+    return action.copy() if isinstance(action, np.ndarray) else copy.deepcopy(action)
 
 
 class FunctionPolicy(Policy):
@@ -26,7 +34,7 @@ class FunctionPolicy(Policy):
         self._weights = [weight for network in found for weight in network.parameters()]
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
-        return [self.function(observation) for observation in observations], None
+        return [_kept(self.function(observation)) for observation in observations], None
 
     def fingerprint(self) -> str:
         return fingerprint(self.function)
@@ -44,12 +52,23 @@ class ResettablePolicy(FunctionPolicy):
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # Copies share the generators: a copied generator would repeat its noise.
-        found = walk(function, "policy", behaviour_parts)
-        self._shared = [
-            value
-            for _, value in found
-            if is_generator(value) or is_a(value, "gymnasium", "Space") or is_a(value, "gymnasium", "Env")
-        ]
+        self._generators = list(find_generators(function, "policy").values())
+        found = (value for _, value in walk(function, "policy", behaviour_parts))
+        self._shared = [*self._generators, *(value for value in found if isinstance(value, gym.Space | gym.Env))]
+
+    def bound_to(self, observation_space: gym.Space[Any], action_space: gym.Space[Any]) -> Policy:
+        with borrowed_globals(), restoring(self._generators):
+            first, second = (self._own_generators(self._fresh()) for _ in range(2))
+        for name in (name for name, position in first.items() if position == second.get(name)):
+            raise ArgumentError(
+                f"The noise from {name} repeats in every draw, because reset() seeds it with a fixed value. "
+                "Make the generator once, in the constructor."
+            )
+        return self
+
+    def _own_generators(self, controller: Any) -> dict[str, object]:
+        found = find_generators(controller, "policy").items()
+        return positions({name: one for name, one in found if not any(one is shared for shared in self._generators)})
 
     def _copy(self, controller: Any) -> Any:
         return copy.deepcopy(controller, {id(value): value for value in self._shared})
@@ -61,7 +80,7 @@ class ResettablePolicy(FunctionPolicy):
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
         controllers = [self._fresh() for _ in observations] if memory is None else list(map(self._copy, memory))
-        actions = [controller(seen) for controller, seen in zip(controllers, observations, strict=True)]
+        actions = [_kept(controller(seen)) for controller, seen in zip(controllers, observations, strict=True)]
         return actions, _objects(controllers)
 
     def fingerprint(self) -> str:
@@ -85,7 +104,8 @@ class PredictorPolicy(FunctionPolicy):
     def _one(self, observation: Any, state: Any) -> tuple[Any, Any]:
         known = {"state": copy.deepcopy(state), "episode_start": np.array([state is None]), "deterministic": True}
         result = self._predict(observation, **{name: known[name] for name in self._keywords})
-        return result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        action, state = result if isinstance(result, tuple) and len(result) == 2 else (result, None)
+        return _kept(action), copy.deepcopy(state)
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
         states = [None] * len(observations) if memory is None else memory

@@ -3,7 +3,13 @@
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.recorded.independence import check_no_pattern, check_not_consecutive, row_keys
+from safegym.recorded.independence import (
+    check_episodes_apart,
+    check_no_pattern,
+    check_not_consecutive,
+    check_not_copied,
+    row_keys,
+)
 from safegym.recorded.log import Log
 from safegym.samples import Batch
 from safegym.sets import NotTerminated, SafeSet
@@ -90,6 +96,7 @@ def arrange(log: Log, safe_set: SafeSet, independent: bool, rng: np.random.Gener
         notes.append(f"{lost:,} next states are NaN or infinite, and count as exits.")
     groups, episodes = (log.columns[role][inside] if role in log.columns else None for role in ("group", "episode"))
     if groups is None and episodes is None and not independent:
+        check_not_copied(states, successors)
         groups = _evident_groups(states)
     if groups is not None and episodes is not None and len(np.unique(groups)) == len(groups):
         groups = None
@@ -100,6 +107,7 @@ def arrange(log: Log, safe_set: SafeSet, independent: bool, rng: np.random.Gener
                 "Several groups come from one episode, so they are not independent. Keep one group of each."
             )
     elif episodes is not None:
+        check_episodes_apart(states, successors, episodes)
         rows = _one_a_episode(episodes, exited, rng)
         notes.append(f"One step was taken at random from each of {len(rows):,} episodes, of {len(states):,} rows.")
     else:

@@ -39,6 +39,28 @@ def check_not_consecutive(states: Array, successors: Array) -> None:
         )
 
 
+def check_not_copied(states: Array, successors: Array) -> None:
+    """Refuse a file with no labels in which every row is repeated. Copies would pass for further draws."""
+    copies = np.gcd.reduce(np.unique(row_keys(np.hstack([states, successors])), return_counts=True)[1])
+    if copies > 1:
+        raise ArgumentError(
+            f"Every row stands {copies:,} times, or a multiple of that. Remove the copies; if they are separate "
+            "draws from a deterministic system, add a `group` column."
+        )
+
+
+def check_episodes_apart(states: Array, successors: Array, episodes: Array) -> None:
+    """Refuse episodes that mostly end where the next begins."""
+    ends = np.flatnonzero(episodes[1:] != episodes[:-1])
+    ends = ends[(states[ends] != successors[ends]).any(axis=1)]
+    joined = int(np.isclose(successors[ends], states[ends + 1], rtol=1e-6, atol=0).all(axis=1).sum())
+    if joined > 0.9 * len(ends) > 2:
+        raise ArgumentError(
+            f"{joined:,} episodes end at the first state of the next. Either an autoreset replaced the true last "
+            "state, which hides exits, or one trajectory was cut into pieces. Log the last state of real episodes."
+        )
+
+
 def check_no_pattern(states: Array, successors: Array, repeats_explained: bool) -> None:
     """Refuse states that repeat, follow from other rows or resemble their neighbours more than chance explains."""
     count = len(states)

@@ -24,6 +24,8 @@ def check_replay(prober: Prober) -> bool:
     policy_sources = set(prober.noise_sources)
     first, second = (prober.trial(prober.seed(), None, _STEPS) for _ in range(2))
     prober.check_noise_differs(first.positions, second.positions)
+    if len(prober.observations) > 1:  # where episodes begin alike, only later observations show a hidden memory
+        prober.check_policy(prober.observations)
 
     generators = prober.generators(lane)
     touched = {*first.positions, *second.positions}

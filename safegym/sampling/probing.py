@@ -1,5 +1,6 @@
 """Short seeded trials on a loop, and the checks that every way of reaching a state needs."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from safegym.environment.stack import flat_state
 from safegym.errors import ArgumentError
-from safegym.randomness import SEED_LIMIT, global_generators, positions, reseed
+from safegym.randomness import SEED_LIMIT, global_generators, positions, reseed, stream_of
 from safegym.sampling.acting import decide
 from safegym.sampling.lane import Lane
 from safegym.sampling.loop import Loop, blaming
@@ -41,6 +42,7 @@ class Prober:
     findings: list[str] = field(default_factory=list)
     noise_sources: set[str] = field(default_factory=set)
     paths: list[Array] = field(default_factory=list)
+    observations: list[Any] = field(default_factory=list)
 
     def seed(self) -> int:
         """A fresh seed."""
@@ -74,11 +76,22 @@ class Prober:
                 path.append(lane.state())
                 if terminated or truncated or not np.isfinite(path[-1]).all():
                     break
+                self.observations.append(copy.deepcopy(observation))
         ended = positions(self.generators(lane))
         drawn_from = {name for name in ended if ended[name] != begun.get(name)}
+        self._check_streams_differ(lane, drawn_from)
         self.noise_sources |= drawn_from
         self.paths.append(np.array(path))
         return Trial(np.array(path), drawn_from, {name: at for name, at in ended.items() if at != seeded.get(name)})
+
+    def _check_streams_differ(self, lane: Lane, names: set[str]) -> None:
+        owners: dict[object, str] = {}
+        for name, generator in self.generators(lane).items():
+            if name in names and (twin := owners.setdefault(stream_of(generator), name)) != name:
+                raise ArgumentError(
+                    f"{twin} and {name} draw the same numbers, because they get the same seed, so their noises may "
+                    "cancel. Let both use the env's np_random, or seed one with np_random.spawn(1)[0]."
+                )
 
     def check_noise_differs(self, first: dict[str, object], second: dict[str, object]) -> None:
         """Refuse a generator that ends at one place from two seeds: something reseeds it with a constant."""

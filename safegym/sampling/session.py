@@ -93,5 +93,7 @@ def _notes(loop: Loop, report: CheckReport) -> list[str]:
         "Each draw starts a new episode, so any memory in the policy or the wrappers starts empty.": (
             loop.recipe.sets_states and report.has_memory
         ),
+        "What is fixed before a state is reached, such as its sensor reading or a parameter drawn at reset, counts "
+        "toward the share of states and not toward the bound.": not loop.recipe.sets_states,
     }
     return [note for note, applies in notes.items() if applies]

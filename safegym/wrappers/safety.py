@@ -82,9 +82,7 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         state = self._state(observation)
         check_dimension(state, self.safe_set, self._certificate)
         self._tracker.close_window(0, exited=False)
-        if seed is not None:
-            self._tracker.reseed(seed)
-        self._tracker.current(thoroughly=seed is not None)
+        self._tracker.restart(seed)
         return observation, {**info, INFO_KEY: self._record(state, self.safe_set.holds_one(state), False)}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:

@@ -37,7 +37,13 @@ class Tracker:
             )
         return self.certificate
 
-    def reseed(self, seed: object) -> None:
+    def restart(self, seed: object) -> None:
+        """Note a reset, and look closely at the policy if that is cheap or the reset has a seed."""
+        self.current(thoroughly=seed is not None or not (self._watch and self._watch.sees_training))
+        if seed is not None:
+            self._reseed(repr(seed))
+
+    def _reseed(self, seed: str) -> None:
         """Lower the alarm. A repeated seed repeats the noise and is no new evidence, so it rewinds the monitor."""
         for copy in range(len(self._risks)):
             self.close_window(copy, exited=False)

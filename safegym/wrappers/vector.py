@@ -68,8 +68,7 @@ class VectorPACSafetyWrapper(VectorWrapper):
         observations, info = self.env.reset(seed=seed, options=options)
         states = self._states(observations)
         check_dimension(states, self.safe_set, self.certificate)
-        if seed is not None:
-            self._tracker.reseed(repr(seed))
+        self._tracker.restart(seed)
         inside = self.safe_set.holds(states)
         bounds = self._bounds(states, inside)
         for copy in restarted.tolist():

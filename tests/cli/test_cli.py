@@ -132,3 +132,11 @@ def test_bad_input_gets_a_plain_error_before_any_sampling(cli, monkeypatch, line
     assert result.status == 2 and not result.out and message in result.err
     assert "Traceback" not in result.err and "SAFEGYM_DEBUG" not in result.err
     assert os.listdir() == ["cut.json"]
+
+
+def test_a_certificate_of_the_users_own_code_asks_for_it_again(cli):
+    options = ["--method=exact", "--state-fraction=0.5", "--safety=0.5", "--confidence=0.9", "--out=own.json"]
+    cli("certify", "tests.systems:Coin", "--policy=numpy:zeros_like", *options)
+    assert "give ENV again" in cli("audit", "own.json").err
+    assert "give --policy again" in cli("rollout", "tests.systems:Coin", "--certificate=own.json").err
+    assert "pass an instance" in cli("certify", "tests.systems:Coin", "--policy=tests.systems:Coin").err

@@ -208,3 +208,15 @@ def test_an_npz_with_a_pickle_is_refused(tmp_path):
     np.savez(tmp_path / "log.npz", states=np.array([{}, {}]), next_states=np.zeros(2))
     with pytest.raises(ValueError, match="pickled"):
         certify_data(tmp_path / "log.npz", safe_set=BALL)
+
+
+@pytest.mark.parametrize("rows", [np.repeat(ROWS, 3, axis=0), np.tile(ROWS, (20, 1))])
+def test_copies_of_rows_do_not_pass_for_draws(certify, rows):
+    with pytest.raises(ValueError, match="Every row stands"):
+        certify(text_of(rows))
+
+
+def test_episodes_whose_last_state_an_autoreset_replaced_are_refused(certify):
+    chained = np.column_stack([ROWS[:-1, :2], ROWS[1:, :2], np.arange(199) // 4])
+    with pytest.raises(ValueError, match="autoreset"):
+        certify(text_of(chained, [*HEADER, "episode"]))
