@@ -81,11 +81,11 @@ def _shortfall(method: Method, batch: Batch, needed: TooFewRowsError) -> str:
     exact = method if isinstance(method, Exact) else Exact()
     hits = int(np.count_nonzero(batch.exited.any(axis=1)))
     fraction = exact.supported_fraction(hits, count, draws)
+    weaker = f"safety {percent(exact.safety)} on {percent(fraction)} of states" if fraction else "nothing"
     return (
         f"Too few rows: {method.title} needs {needed}, and the file has {count:,} with {draws:,}. At best, those "
         f"sizes buy {method.supported(count, draws, dimension).guarantee()}. With the {hits:,} states that had an "
-        f"exit, Exact supports safety {percent(exact.safety)} on {percent(fraction)} of states. "
-        "Record more, or ask for that."
+        f"exit, Exact supports {weaker}. Record more, or ask for less."
     )
 
 

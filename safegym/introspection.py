@@ -200,11 +200,11 @@ def behaviour_parts(value: Any) -> Parts:
 
 
 def _layer_settings(layer: Any) -> tuple[type, dict[str, Any]]:
-    steady = steady_attributes(layer).items()
-    numbers = (
-        item for item in steady if isinstance(item[1], (*_PLAIN, np.ndarray)) or is_a(item[1], "torch", "Tensor")
-    )
-    return type(layer), {name: part for name, part in numbers if name[0] != "_"}
+    return type(layer), {
+        name: part
+        for name, part in steady_attributes(layer).items()
+        if name[0] != "_" and (isinstance(part, (*_PLAIN, np.ndarray)) or is_a(part, "torch", "Tensor"))
+    }
 
 
 def _hides_its_numbers(value: object) -> bool:

@@ -29,9 +29,11 @@ def _load(options: Options) -> Certificate:
     recorded = certificate.provenance["env"]
     if options["env"] is None:
         # A file never chooses a module to import.
-        if recorded is None or ":" in recorded["id"]:
-            raise ArgumentError(f"{options['certificate']} names no env to run: give ENV.")
+        if recorded is None or ":" in recorded["id"] or recorded["wrappers"] or recorded["id"] == recorded["class"]:
+            raise ArgumentError(f"{options['certificate']} names no env that it could make: give ENV again.")
         options["env"], options["env_arg"] = (recorded["id"], (*env_arguments(certificate), *options["env_arg"]))
+    if recorded and not certificate.provenance["default_policy"] and not options["policy"]:
+        raise ArgumentError(f"{options['certificate']} holds no policy, only its fingerprint: give --policy again.")
     return certificate
 
 

@@ -1,9 +1,12 @@
 """What makes two envs the same system, as far as can be seen without stepping them."""
 
+import argparse
+import dataclasses
 import inspect
 import math
 import re
-from collections.abc import Mapping
+import types
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
@@ -11,11 +14,13 @@ import numpy as np
 
 from safegym.environment.making import Env
 from safegym.environment.stack import system_wrappers
-from safegym.introspection import fingerprint, is_a
+from safegym.introspection import fingerprint, is_a, parts
 from safegym.settings import steady_attributes
 
 _COSMETIC = re.compile(r"render|^_?(screen|verbose)")
 _COSMETIC_IN_MUJOCO = re.compile(r"render|camera|^(width|height|fullpath)$")
+_CONFIGURATIONS = ("config", "cfg", "params", "parameters", "settings")
+_SCALAR = bool | int | float | str | np.number
 _MUJOCO_PHYSICS = ("body_mass", "body_inertia", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
 
 
@@ -29,14 +34,29 @@ def _plain(value: Any) -> Any:
     return {"fingerprint": fingerprint(value)[:16]}
 
 
+def _leaves(name: str, value: Any, depth: int = 4) -> Iterator[tuple[str, Any]]:
+    """The numbers, text and arrays in a setting, which may be a nest of dicts, dataclasses and namespaces."""
+    if dataclasses.is_dataclass(value) or isinstance(value, types.SimpleNamespace | argparse.Namespace):
+        value = dict(parts(value))
+    if isinstance(value, Mapping):
+        for key, item in value.items() if depth else ():
+            yield from _leaves(f"{name}.{key}", item, depth - 1)
+    elif isinstance(value, _SCALAR | np.ndarray) or _is_table(value):
+        yield name, value
+
+
+def _is_table(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(item, _SCALAR) or _is_table(item) for item in value)
+
+
 def _settings(layer: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    named = {name for kind in type(layer).__mro__ for name in inspect.signature(kind.__init__).parameters}
+    constructors = (vars(kind)["__init__"] for kind in type(layer).__mro__ if "__init__" in vars(kind))
+    named = {name for constructor in constructors for name in inspect.signature(constructor).parameters}
     found: dict[str, Any] = {}
     for name, value in steady_attributes(layer).items():
         # An array may be a buffer and a private number a counter, unless the constructor takes it.
-        given, number = name.lstrip("_") in named, isinstance(value, bool | int | float | str | np.number)
-        if (number and (given or name[0] != "_")) or (given and isinstance(value, np.ndarray)):
-            found[name] = value
+        if name.lstrip("_") in (*named, *_CONFIGURATIONS) or (isinstance(value, _SCALAR) and name[0] != "_"):
+            found.update(_leaves(name, value))
     if isinstance(layer, gym.wrappers.NormalizeObservation):
         found["statistics"] = (layer.obs_rms.mean, layer.obs_rms.var)
     cosmetic = _COSMETIC

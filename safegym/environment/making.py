@@ -45,13 +45,13 @@ def maker_for(name: str, /, **arguments: Any) -> EnvMaker:
             spec = dataclasses.replace(spec, entry_point=creator)
     except (gym.error.Error, ImportError, ValueError, TypeError) as error:
         raise ArgumentError(
-            f"Cannot find the env {name!r}: {error} Run `safegym envs` for the bundled ids; "
+            f"Cannot find the env {name!r}: {str(error).rstrip('.')}. Run `safegym envs` for the bundled ids; "
             "name another package's env as module:Id or module:function."
         ) from error
     return functools.partial(gym.make, spec, **arguments)
 
 
-def checked_env(env: object) -> Env:
+def checked_env(env: object, remedy: str = "an env, its id or a function that makes it") -> Env:
     """Return `env` if it is a single Gymnasium env."""
     if isinstance(env, gym.Env):
         return env
@@ -60,7 +60,7 @@ def checked_env(env: object) -> Env:
             f"env is the vector env {type(env).__name__}, whose autoreset hides exits. Pass one env, its id or a "
             "function that makes it; give VecNormalize and VecFrameStack to SB3Policy."
         )
-    raise ArgumentError(f"env={env!r:.200} is not a Gymnasium env: pass an env, its id or a function that makes it.")
+    raise ArgumentError(f"env={env!r:.200} is not a Gymnasium env: pass {remedy}.")
 
 
 def make(maker: EnvMaker) -> Env:

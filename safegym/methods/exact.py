@@ -68,7 +68,7 @@ class Exact(Method):
         return Plan(n_states, n_draws, n_states * n_draws * horizon, fraction, self.confidence, self.safety)
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
-        n_draws = source.sizes(1, self.n_draws)[1]
+        n_draws = max(self.n_draws, source.sizes(1, 1)[1])  # a file may offer more
         n_states, _ = source.sizes(self.n_states or self._least_states(n_draws), n_draws)
         samples = source.draw("exact", n_states, n_draws)
         hits = int(np.count_nonzero(samples.exits))
@@ -110,7 +110,7 @@ class Exact(Method):
         )
         if needed:
             return text + f"A fresh run with about n_states={needed:,} ({needed * n_draws:,} draws) would settle it."
-        more = "If few states are risky, n_draws=45 may; " if n_draws < 45 else ""
+        more = "If few states are risky, a new sample with n_draws=45 may; " if n_draws < 45 else ""
         return (
             text
             + f"At this rate of exits, more states would not settle it. {more}Calibrated gives a bound for each state."

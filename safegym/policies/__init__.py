@@ -13,6 +13,8 @@ def as_policy(policy: object) -> Policy:
     """The `Policy` for an SB3 model or its file, an object with `predict`, or a function."""
     if isinstance(policy, Policy):
         return policy
+    if isinstance(policy, type):
+        raise ArgumentError(f"policy={policy.__name__} is a class: pass an instance of it, {policy.__name__}(...).")
     if isinstance(policy, str | os.PathLike) or any(
         is_a(policy, "stable_baselines3", kind) for kind in ("BaseAlgorithm", "BasePolicy")
     ):

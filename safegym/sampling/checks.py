@@ -1,5 +1,6 @@
 """The checks that run before sampling, and the route that they choose."""
 
+import re
 from dataclasses import dataclass
 
 import gymnasium as gym
@@ -70,9 +71,8 @@ class Checker:
             route, varied = self._for_set_states() if self._loop.recipe.sets_states else self._for_episodes()
         deterministic = not (varied or prober.noise_sources) if self._takes_steps else None
         if prober.noise_sources:
-            prober.findings.append(
-                f"Noise comes from {', '.join(sorted(prober.noise_sources))}, and differs between draws."
-            )
+            sources = re.sub(r"(env\.)+", "env.", ", ".join(sorted(prober.noise_sources)))
+            prober.findings.append(f"Noise comes from {sources}, and differs between draws.")
         elif self._takes_steps:
             prober.findings.append(
                 "The noise differs between draws."

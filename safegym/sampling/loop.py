@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -122,8 +123,8 @@ class Loop:
             raise ArgumentError(
                 f"{self.recipe.identity['id']} did not take the state: asked for {show_state(wanted[missed[0]])}, it "
                 f"is at {show_state(reached[missed[0]])} after reset. Make reset honour options={{'state': x}} "
-                "(and add get_state() if the observation is not the state), keep the safe set within the env's "
-                "range, use safegym.register_adapter, or certify with states='visited'."
+                "(add get_state() unless the state is the observation, with a Dict's keys sorted), keep the safe set "
+                "within the env's range, use safegym.register_adapter, or certify with states='visited'."
             )
 
     def close(self) -> None:
@@ -139,8 +140,10 @@ def blaming(where: Callable[[], str]) -> Iterator[None]:
     except (ArgumentError, SamplingError):
         raise
     except Exception as error:
+        frame = traceback.extract_tb(error.__traceback__)[-1]
         raise SamplingError(
-            f"{type(error).__name__}: {error}\nThe env or the policy raised this {where()}. "
+            f"{type(error).__name__}: {error}\nThe env or the policy raised this {where()}, "
+            f"in {frame.name} at {frame.filename}:{frame.lineno}. "
             "No draw may be skipped, so there is no certificate until it is mended."
         ) from error
 

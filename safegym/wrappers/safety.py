@@ -39,7 +39,9 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         certificate: Certificate | None = None,
         monitor_level: float = 1e-3,
     ) -> None:
-        self.policy, self.safe_set, self._certificate = bind(checked_env(env), policy, safe_set, certificate)
+        self.policy, self.safe_set, self._certificate = bind(
+            checked_env(env, "an env that is already made"), policy, safe_set, certificate
+        )
         self._level = probability("monitor_level", monitor_level)
         gym.utils.RecordConstructorArgs.__init__(
             self,
