@@ -34,6 +34,7 @@ class Windy(Coin):
         ("wind", lambda wind: [[wind]]),
         ("_wind", lambda wind: np.array([wind])),
         ("cfg", lambda wind: {"weather": {"wind": wind}}),
+        ("cfg", lambda wind: {"wind": wind} if wind > 1 else {}),
         ("config", Configuration),
         ("params", lambda wind: types.SimpleNamespace(wind=wind)),
     ],

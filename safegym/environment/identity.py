@@ -99,6 +99,6 @@ def env_difference(recorded: Mapping[str, Any], actual: Mapping[str, Any]) -> st
         for key in sorted({*old["settings"], *new["settings"]}):
             values = old["settings"].get(key, "unset"), new["settings"].get(key, "unset")
             # An attribute that only one side has may come from another version of the env's package.
-            if values[0] != values[1] and (key.endswith("=") or "unset" not in values):
+            if values[0] != values[1] and (key.endswith("=") or "." in key or "unset" not in values):
                 return f"{old['class']} with {key.rstrip('=')}={values[0]!r}, not {values[1]!r}"
     return None
