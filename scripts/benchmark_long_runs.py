@@ -44,10 +44,13 @@ def rows(scale, folder):
         f"{slow:,} steps of 1 ms: one worker, against two", *(seconds(Costly, slow, workers=n) for n in (1, 2))
     )
     for name, stored in (("one process", False), ("one process, with `run_dir`", True)):
-        # One large run among ten small ones, so that a busy moment weighs the same on both sides.
-        sizes = [few] * 5 + [10 * few] + [few] * 5
-        times = [seconds(gym.Wrapper, n, run_dir=folder / str(run) if stored else None) for run, n in enumerate(sizes)]
-        yield compared(f"{10 * few:,} samples against {few:,}, {name}", times.pop(5), np.mean(times))
+        # Large runs stand among small ones, so that a busy stretch weighs the same on both sides.
+        sizes = np.tile([few] * 3 + [10 * few] + [few] * 3, 4)
+        runs = [folder / str(run) if stored else None for run in range(len(sizes))]
+        times = np.array([seconds(gym.Wrapper, n, run_dir=run) for n, run in zip(sizes, runs, strict=True)])
+        means = times[sizes > few].mean(), times[sizes == few].mean()
+        yield compared(f"{10 * few:,} samples against {few:,}, {name}", *means)
+
     file, ball = folder / "log.csv", safegym.Ball([0, 0], 1)
     states = ball.sample(np.random.default_rng(0), many)
     successors = gym.make_vec(IDS[5], many)

@@ -66,7 +66,7 @@ def sweep_figure(quick, solve_sos):
             solutions = [solve_sos(short(IDS[5]), "sbc", 2 * value) for value in values if value <= 10]
             points = sorted({(found.degree / 2, found.objective) for found in solutions})
             ax.plot(*np.transpose(points), "^--", color=BLUE, label="SBC-SOS of degree 2κ")
-            ax.legend(fontsize=8)
+            ax.legend(fontsize=8, loc="upper center")
         for value, (seconds, run) in zip(values, results, strict=True):
             result = f"J = {run.details['objective']:.4f}" if name == "sbc" else f"ξ = {run.details['xi']:g}"
             rows.append(
