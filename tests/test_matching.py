@@ -9,7 +9,7 @@ import torch
 from sklearn.tree import DecisionTreeRegressor
 
 import safegym
-from tests.systems import FEW, Coin
+from tests.systems import FEW, Coin, global_random_state
 
 
 @dataclasses.dataclass
@@ -86,3 +86,20 @@ def test_a_policy_that_counts_its_calls_keeps_its_bound():
     env = safegym.PACSafetyWrapper(Coin(0), lambda observation: calls.append(1) or np.zeros(1))
     env.certify(FEW, seed=0)
     assert env.reset(seed=0)[1]["pac_safety"]["bound"] == 0.7
+
+
+def test_a_controller_whose_reset_draws_a_number_still_matches():
+    class Biased:
+        rng = np.random.default_rng(0)
+
+        def reset(self):
+            self.bias = 1e-9 * self.rng.random() * np.random.random()
+
+        def __call__(self, observation):
+            return np.array([self.bias])
+
+    certificate = safegym.certify(Coin(0), Biased(), method=FEW, seed=0)
+    Biased().reset()
+    before = global_random_state(), Biased.rng.bit_generator.state
+    assert safegym.PACSafetyWrapper(Coin(0), Biased(), certificate=certificate).reset()[1]["pac_safety"]["certified"]
+    assert (global_random_state(), Biased.rng.bit_generator.state) == before

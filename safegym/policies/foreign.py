@@ -11,7 +11,7 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.introspection import behaviour_parts, fingerprint, is_a, walk
 from safegym.policies.base import Memory, Policy
-from safegym.randomness import borrowed_globals, find_generators, positions, restoring
+from safegym.randomness import borrowed_globals, find_generators, global_generators, positions, reseed, restoring
 from safegym.validation import Array
 
 
@@ -84,7 +84,10 @@ class ResettablePolicy(FunctionPolicy):
         return actions, _objects(controllers)
 
     def fingerprint(self) -> str:
-        return fingerprint(self._fresh())
+        # `reset` may draw numbers, which must neither move the user's generators nor change the digest.
+        with borrowed_globals(), restoring(self._generators):
+            reseed([*self._generators, *global_generators().values()], np.random.default_rng(0))
+            return fingerprint(self._fresh())
 
 
 class PredictorPolicy(FunctionPolicy):
