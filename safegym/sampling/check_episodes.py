@@ -2,11 +2,12 @@
 
 import copy
 
+import gymnasium as gym
 import numpy as np
 
 from safegym.environment.copying import copy_env
 from safegym.environment.stack import flat_state
-from safegym.randomness import restoring
+from safegym.randomness import positions, restoring
 from safegym.sampling.acting import decide
 from safegym.sampling.by_episode import EpisodeSimulator
 from safegym.sampling.lane import Lane
@@ -22,7 +23,11 @@ def check_replay(prober: Prober) -> bool:
     loop, lane = prober.loop, prober.loop.lane
     prober.check_policy([copy.deepcopy(lane.reset(prober.seed())) for _ in range(4)])
     policy_sources = set(prober.noise_sources)
-    first, second = (prober.trial(prober.seed(), None, _STEPS) for _ in range(2))
+    seeds = prober.seed(), prober.seed()
+    first, second = (prober.trial(seed, None, _STEPS) for seed in seeds)
+    unused = positions({"np_random": gym.utils.seeding.np_random(seeds[1])[0]})["np_random"]
+    drawn = prober.noise_sources or set(second.positions.values()) - {unused}
+    prober.unseen_generator = not drawn and not same(first.path, second.path)
     prober.check_noise_differs(first.positions, second.positions)
     if len(prober.observations) > 1:  # where episodes begin alike, only later observations show a hidden memory
         prober.check_policy(prober.observations)

@@ -18,6 +18,10 @@ from safegym.sampling.probing import Prober
 from safegym.sampling.simulator import Route, Simulator
 from safegym.sets import Region
 
+UNSEEN_GENERATOR = (
+    "The env's seed drives a generator that cannot be reseeded in mid-episode, so only one draw of each state is "
+    "sound. For more, and tighter bounds, draw all noise from the env's np_random."
+)
 _COPIES_FOR_COSTLY_POLICY = 64
 _WRAPPERS_WITH_MEMORY = {"FrameStackObservation", "DelayObservation", "StickyAction", "TimeAwareObservation"}
 _SIMULATORS: dict[str, type[Simulator]] = {
@@ -42,6 +46,7 @@ class CheckReport:
     findings: tuple[str, ...]
     deterministic: bool | None  # None where no step was taken
     has_memory: bool
+    single_draws: bool  # draws from one state might share noise that cannot be reseeded
     steps: int
     behaviour: str | None  # a digest of the trials, which tells an edited env from the one it was
 
@@ -69,10 +74,13 @@ class Checker:
         with borrowed_globals():
             prober.seed_everything(self._loop.lane, prober.seed())
             route, varied = self._for_set_states() if self._loop.recipe.sets_states else self._for_episodes()
+        varied |= prober.unseen_generator
         deterministic = not (varied or prober.noise_sources) if self._takes_steps else None
         if prober.noise_sources:
             sources = re.sub(r"(env\.)+", "env.", ", ".join(sorted(prober.noise_sources)))
             prober.findings.append(f"Noise comes from {sources}, and differs between draws.")
+        elif prober.unseen_generator:
+            prober.findings.append(UNSEEN_GENERATOR)
         elif self._takes_steps:
             prober.findings.append(
                 "The noise differs between draws."
@@ -84,9 +92,8 @@ class Checker:
         )
         repeatable = route.reproducible and self._takes_steps
         behaviour = fingerprint([path.astype(np.float32) for path in prober.paths[:2]]) if repeatable else None
-        return CheckReport(
-            route, (*prober.findings, _ROUTES[route.kind]), deterministic, has_memory, prober.steps, behaviour
-        )
+        findings = (*prober.findings, _ROUTES[route.kind])
+        return CheckReport(route, findings, deterministic, has_memory, prober.unseen_generator, prober.steps, behaviour)
 
     def _for_set_states(self) -> tuple[Route, bool]:
         prober, recipe = self._prober, self._loop.recipe

@@ -39,6 +39,7 @@ class Prober:
     rng: np.random.Generator
     steps: int = 0
     policy_has_memory: bool = False
+    unseen_generator: bool = False  # the seed changes an episode through no generator that was found
     findings: list[str] = field(default_factory=list)
     noise_sources: set[str] = field(default_factory=set)
     paths: list[Array] = field(default_factory=list)

@@ -24,7 +24,7 @@ from safegym.samples import (
     to_examples,
     to_samples,
 )
-from safegym.sampling.checks import CheckReport
+from safegym.sampling.checks import UNSEEN_GENERATOR, CheckReport
 from safegym.sampling.costs import Costs
 from safegym.sampling.loop import DEFAULT_EPISODE_STEPS, Loop
 from safegym.sampling.pipeline import run_in_order
@@ -61,7 +61,7 @@ class Sampler(Source):
         self._seed, self._folder, self._progress = seed, folder, progress
         self.safe_set, self.dimension, self.horizon = (loop.recipe.safe_set, loop.dimension, loop.recipe.horizon)
         self.deterministic = bool(report.deterministic)
-        self.steps = report.steps
+        self.steps, self._single_draws = report.steps, report.single_draws
         self._budget = math.inf
         self._costs = Costs(self.horizon)
 
@@ -79,6 +79,8 @@ class Sampler(Source):
         self, stage: str, n_states: int, n_draws: int, reduce: Reducer | None = None, *, examples: bool = False
     ) -> Iterator[Columns]:
         """The reduced chunks of a stage, in order."""
+        if self._single_draws and n_draws > 1 and n_states:
+            raise ArgumentError(f"{n_draws:,} draws of each state are not allowed. {UNSEEN_GENERATOR}")
         check_sample_size(n_states, n_draws, self.horizon, 2 * self.dimension + 1)
         check_sample_size(1, n_draws, 1, n_draws * self.dimension)
         size, name = self._chunk_states(n_states, n_draws), f"{stage}-{n_states}x{n_draws}"
@@ -132,7 +134,7 @@ class Sampler(Source):
         count = min(count, MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * self.dimension))
         if count < 1:
             return Examples(np.empty((0, self.dimension)), np.empty(0, dtype=bool), np.empty((0, 0)), np.empty(0))
-        pairs = 0 if self.deterministic else int(_PAIRED_SHARE * count) // 2
+        pairs = 0 if self.deterministic or self._single_draws else int(_PAIRED_SHARE * count) // 2
         parts = [*self.chunks("fit", count - 2 * pairs, 1, examples=True), *self.chunks("fit", pairs, 2, examples=True)]
         return to_examples(joined(parts))
 
@@ -171,7 +173,8 @@ class Sampler(Source):
 
     def designs(self, least_states: int) -> list[tuple[int, int]]:
         left, most = int(self._budget) - self.steps, MAX_STORED_NUMBERS // (2 * self.dimension + 1)
-        sizes = [(min(self._costs.affordable_states(left, draws), most), draws) for draws in DRAW_CHOICES]
+        choices = DRAW_CHOICES[: 1 if self._single_draws else None]
+        sizes = [(min(self._costs.affordable_states(left, draws), most), draws) for draws in choices]
         if sizes[0][0] < least_states:
             least = self.steps + self._costs.steps(least_states, 1)
             raise ArgumentError(

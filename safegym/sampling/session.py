@@ -9,7 +9,7 @@ from typing import Any
 from safegym.errors import ArgumentError
 from safegym.files import PathLike
 from safegym.randomness import checked_seed
-from safegym.sampling.checks import Checker, CheckReport
+from safegym.sampling.checks import UNSEEN_GENERATOR, Checker, CheckReport
 from safegym.sampling.loop import EnvLike, Loop, States, env_source, open_loop
 from safegym.sampling.run_folder import RunFolder
 from safegym.sampling.sampler import Sampler
@@ -89,6 +89,7 @@ def sampling_session(
 def _notes(loop: Loop, report: CheckReport) -> list[str]:
     notes = {
         "The checks found the loop deterministic, so each state is either safe or not.": report.deterministic,
+        UNSEEN_GENERATOR: report.single_draws,
         "No seed fixes this env's noise, so a second run will differ.": not report.route.reproducible,
         "Each draw starts a new episode, so any memory in the policy or the wrappers starts empty.": (
             loop.recipe.sets_states and report.has_memory

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import safegym
-from tests.systems import FEW, Coin, coins, draws, is_binomial
+from tests.systems import FEW, LOOSE, Coin, coins, draws, is_binomial
 
 
 class Push:
@@ -101,3 +101,30 @@ def test_hidden_memory_is_found_where_all_episodes_begin_alike(states):
     pid = safegym.PID(0.1, 0.1)
     with pytest.raises(ValueError, match="hidden memory"):
         safegym.certify(gym.wrappers.TimeLimit(Drift(0), 8), lambda seen: pid(seen), states=states, method=FEW, seed=0)
+
+
+class Compiled(Coin):
+    """Its noise comes from the seed through a generator that is a plain number, as one in compiled code looks."""
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed, options={"state": [0.0]})
+        self.counter = seed
+        return self.x.copy(), {}
+
+    def noise(self):
+        self.counter += 1
+        return np.random.default_rng(self.counter).random()
+
+    def step(self, action):
+        return super().step(action + 0.01 * self.noise())
+
+
+@pytest.mark.parametrize("states", ["visited", "initial"])
+def test_noise_that_cannot_be_reseeded_gets_one_draw_a_state(states):
+    env = gym.wrappers.TimeLimit(Compiled(risk=0.05), 3)
+    certificate = safegym.certify(env, states=states, method=LOOSE, seed=0)
+    assert certificate.n_draws == 1
+    assert certificate.mean_bound <= 0.95
+    assert "cannot be reseeded" in str(certificate)
+    with pytest.raises(ValueError, match="45 draws of each state are not allowed"):
+        safegym.certify(env, states=states, method=safegym.Exact(n_draws=45), seed=0)
