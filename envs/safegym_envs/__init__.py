@@ -8,26 +8,19 @@ __all__: list[str] = []
 
 _EPISODE_STEPS = 200
 
-for _name in BENCHMARKS:
+
+def _register(name: str, prefix: str, entry_point: str, vector_entry_point: str | None = None) -> None:
     gym.register(
-        f"safegym/{_name}-v0",
-        entry_point="safegym_envs.benchmarks:make_env",
-        vector_entry_point="safegym_envs.benchmarks:make_vector_env",
+        f"safegym/{prefix}{name}-v0",
+        entry_point=f"safegym_envs.{entry_point}",
+        vector_entry_point=vector_entry_point and f"safegym_envs.{vector_entry_point}",
         max_episode_steps=_EPISODE_STEPS,
-        kwargs={"name": _name},
+        kwargs={"name": name},
     )
 
+
+for _name in BENCHMARKS:
+    _register(_name, "", "benchmarks:make_env", "benchmarks:make_vector_env")
 for _name in ("SpeedMaintenance", "CarFollowing"):
-    gym.register(
-        f"safegym/{_name}-v0",
-        entry_point="safegym_envs.driving:make_env",
-        vector_entry_point="safegym_envs.driving:make_vector_env",
-        max_episode_steps=_EPISODE_STEPS,
-        kwargs={"name": _name},
-    )
-    gym.register(
-        f"safegym/Carla{_name}-v0",
-        entry_point="safegym_envs.driving:make_carla_env",
-        max_episode_steps=_EPISODE_STEPS,
-        kwargs={"name": _name},
-    )
+    _register(_name, "", "driving:make_env", "driving:make_vector_env")
+    _register(_name, "Carla", "driving:make_carla_env")
