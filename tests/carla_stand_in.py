@@ -59,12 +59,16 @@ class StandIn:
         self.cars, self.watchers, self.calls = {}, [], {}
         self.episode = self.frame = self.last_id = 1
         self.map = self.next_map = TOWN
+        self.loading = False
         self.rpc, self.stream = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
 
     def token(self):
         return [struct.pack("<IHBB16s", 1, self.stream.getsockname()[1], 1, 1, socket.inet_aton("127.0.0.1"))]
 
-    def advance(self, flags=0):
+    def advance(self):
+        flags, self.loading = int(self.loading), False
+        if flags:
+            self.episode, self.map, self.cars = self.episode + 1, self.next_map, {}
         seconds = self.effective[2][1] if self.effective[2][0] else 0.013
         for car in self.cars.values():
             car.advance(seconds, self.options.fault)
@@ -121,9 +125,11 @@ class StandIn:
                 self.next_map = arguments[0]
                 return VOID
             case "load_new_episode":
-                self.episode, self.map, self.cars = self.episode + 1, self.next_map, {}
-                self.settings = self.effective = DEFAULT_SETTINGS
-                self.advance(flags=1)
+                if not self.effective[0]:
+                    self.calls["load_while_streaming"] = 1
+                self.loading = True  # as in Unreal, the level opens on the next tick
+                if arguments[1]:
+                    self.settings = DEFAULT_SETTINGS
                 return VOID
             case "get_actor_definitions":
                 return [

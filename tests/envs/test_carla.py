@@ -149,3 +149,10 @@ def test_the_self_check_finds_hidden_state(serve, options, status):
     command = [sys.executable, "scripts/carla_self_check.py", f"--server=127.0.0.1:{serve(*options)}", "--trials=15"]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=120)
     assert result.returncode == status and "worst reset error" in result.stdout
+
+
+def test_the_road_is_loaded_while_no_frames_flow(serve):
+    port = serve()
+    with maker(SPEED, port)() as env:
+        env.reset(seed=0)
+    assert (calls(port, "load_new_episode"), calls(port, "load_while_streaming")) == (1, 0)

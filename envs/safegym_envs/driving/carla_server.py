@@ -89,17 +89,22 @@ class CarlaServer:
         if found.synchronous_mode:
             self._check_nobody_ticks()
         self._on_close(lambda: self._world.apply_settings(found, _FAREWELL_SECONDS))
+        # This comes first: the client can abort the process if a frame arrives while it changes worlds.
+        self._synchronise()
         # Loading a world too often crashes the server, so a road that is already there is kept.
         if _ROAD_NAME not in self._world.get_map().to_opendrive():
-            self._world = self._client.generate_opendrive_world(_OPENDRIVE)
+            self._world = self._client.generate_opendrive_world(_OPENDRIVE, reset_settings=False)
+            self._synchronise()
+        left_behind = [actor.id for actor in self._world.get_actors() if actor.attributes.get("role_name") == _ROLE]
+        self.tick([self.carla.command.DestroyActor(actor) for actor in left_behind])
+
+    def _synchronise(self) -> None:
         settings = self._world.get_settings()
         settings.synchronous_mode, settings.fixed_delta_seconds = True, TICK
         settings.substepping, settings.max_substep_delta_time, settings.max_substeps = True, 0.01, 10
         settings.no_rendering_mode = not self._rendering
         self._world.apply_settings(settings, self._timeout)
         self.tick([])  # settings take effect on the next tick
-        left_behind = [actor.id for actor in self._world.get_actors() if actor.attributes.get("role_name") == _ROLE]
-        self.tick([self.carla.command.DestroyActor(actor) for actor in left_behind])
 
     def _lock(self) -> None:
         name = f"safegym-carla-{socket.gethostbyname(self._host)}-{self._port}.lock"
