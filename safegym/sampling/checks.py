@@ -106,7 +106,14 @@ class Checker:
 
     def _for_episodes(self) -> tuple[Route, bool]:
         outside_noise = check_episodes.check_replay(self._prober)
-        visited = self._loop.recipe.states == "visited"
+        visited, horizon = self._loop.recipe.states == "visited", self._loop.recipe.horizon
+        # Such a draw repeats its episode's future, and a future that ends early and safely is picked more often.
+        if visited and horizon > 1 and self._prober.unseen_generator:
+            raise ArgumentError(
+                f"horizon={horizon} under states='visited' could understate the risk, because the env's seed drives a "
+                "generator that cannot be reseeded in mid-episode. Use horizon=1 or states='initial', or draw all "
+                "noise from the env's np_random."
+            )
         faithful = check_episodes.copy_is_faithful(self._prober) if visited else None
         return Route(
             "snapshot" if faithful else "replay", self._count_copies(faithful), outside_noise=outside_noise

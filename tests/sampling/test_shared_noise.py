@@ -128,3 +128,12 @@ def test_noise_that_cannot_be_reseeded_gets_one_draw_a_state(states):
     assert "cannot be reseeded" in str(certificate)
     with pytest.raises(ValueError, match="45 draws of each state are not allowed"):
         safegym.certify(env, states=states, method=safegym.Exact(n_draws=45), seed=0)
+
+
+@pytest.mark.parametrize("horizon", [2, 3])
+@pytest.mark.parametrize("method", [LOOSE, FEW])
+def test_noise_that_cannot_be_reseeded_may_not_decide_which_moments_are_picked(horizon, method):
+    env = gym.wrappers.TimeLimit(Compiled(risk=0.05), 3)
+    with pytest.raises(ValueError, match=f"horizon={horizon} .* cannot be reseeded"):
+        safegym.certify(env, states="visited", horizon=horizon, method=method, seed=0)
+    assert safegym.certify(env, states="initial", horizon=horizon, method=method, seed=0).n_draws == 1
