@@ -3,6 +3,7 @@
 import dataclasses
 import types
 
+import gymnasium as gym
 import numpy as np
 import pytest
 import torch
@@ -79,6 +80,25 @@ def test_the_bound_falls_at_the_next_reset_after_any_gain_changes(kind):
     gain[0], pid.kp = 5, np.array([5.0])
     with pytest.warns(safegym.SafeGymWarning, match="policy has changed"):
         assert env.reset()[1]["pac_safety"]["bound"] == 0
+
+
+@pytest.mark.parametrize("mode", [gym.vector.AutoresetMode.NEXT_STEP, gym.vector.AutoresetMode.SAME_STEP])
+def test_the_bound_falls_at_an_autoreset_too(mode):
+    def make():
+        return gym.wrappers.TimeLimit(Coin(0), 2)
+
+    def policy(observation):
+        return gain * observation
+
+    gain, still = np.zeros(1), np.zeros((2, 1))
+    certificate = safegym.certify(make(), policy, method=FEW, seed=0)
+    copies = gym.vector.SyncVectorEnv([make] * 2, autoreset_mode=mode)
+    envs = safegym.VectorPACSafetyWrapper(copies, policy, certificate=certificate)
+    envs.reset(seed=0)
+    assert (envs.step(still)[4]["pac_safety"]["bound"] == 0.7).all()
+    gain[0] = 5
+    with pytest.warns(safegym.SafeGymWarning, match="policy has changed"):
+        assert not envs.step(still)[4]["pac_safety"]["bound"].any()
 
 
 def test_a_policy_that_counts_its_calls_keeps_its_bound():

@@ -80,6 +80,8 @@ class VectorPACSafetyWrapper(VectorWrapper):
         """Step the sub-envs, and add the bounds of the states returned."""
         observations, rewards, terminated, truncated, info = self.env.step(actions)
         states, ended = self._states(observations), terminated | truncated
+        if ended[0]:  # one sub-env's autoresets look at the policy as often as a single env's resets do
+            self._tracker.restart(None)
         failed = terminated & self.safe_set.fails(rewards)
         inside = self.safe_set.holds(states) & (self._same_step | ~failed)
         bounds = self._bounds(states, inside)
