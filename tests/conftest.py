@@ -2,6 +2,7 @@ import os
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MPLBACKEND="Agg", SDL_VIDEODRIVER="dummy")
 
+import signal
 from types import SimpleNamespace
 
 import pytest
@@ -9,6 +10,9 @@ import pytest
 import safegym
 import safegym.cli
 from tests.systems import LOTKA
+
+# A shell's background job ignores Ctrl-C, and the processes that the tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")

@@ -123,9 +123,12 @@ def test_an_error_or_ctrl_c_leaves_the_server_as_it_was_found(serve):
     assert is_as_found(port)
     before = calls(port, "tick_cue")
     with subprocess.Popen([sys.executable, "-m", "safegym", "certify", SPEED, f"--server=127.0.0.1:{port}"]) as process:
-        wait_until(lambda: calls(port, "tick_cue") > before + 300)
-        process.send_signal(signal.SIGINT)
-        assert process.wait(10) == 130
+        try:
+            wait_until(lambda: calls(port, "tick_cue") > before + 300)
+            process.send_signal(signal.SIGINT)
+            assert process.wait(10) == 130
+        finally:
+            process.kill()
     assert is_as_found(port)
 
 
