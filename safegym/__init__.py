@@ -3,19 +3,19 @@
 The names below, and `safegym.sb3`, are the public interface. All other modules may change.
 """
 
-from safegym.auditing import audit
-from safegym.certificate import Certificate, load
-from safegym.certification import certify, check
-from safegym.data import certify_data, collect
+from safegym.api import certify, check
+from safegym.certificate.audits import audit
+from safegym.certificate.result import Certificate, load
 from safegym.environment.adapters import register_adapter
 from safegym.errors import SafeGymError, SafeGymWarning
+from safegym.logs.certifying import certify_data, collect
 from safegym.methods.calibrated import Calibrated
 from safegym.methods.exact import Exact
-from safegym.methods.rbc import RBC1, RBC2
-from safegym.methods.sbc import SBC
+from safegym.methods.paper.rbc import RBC1, RBC2
+from safegym.methods.paper.sbc import SBC
 from safegym.policies.pid import PID
 from safegym.policies.sb3 import SB3Policy
-from safegym.sets import Ball, Box, Ellipsoid, NotTerminated, Region
+from safegym.safety.sets import Ball, Box, Ellipsoid, NotTerminated, Region
 from safegym.wrappers.noise import ActionNoise, ObservationNoise
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.vector import VectorPACSafetyWrapper

@@ -9,14 +9,14 @@ import_extra("stable_baselines3", "sb3")
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
-from safegym.certificate import Certificate
-from safegym.certification import certify
-from safegym.matching import PolicyWatch
+from safegym.api import certify
+from safegym.certificate.result import Certificate
+from safegym.environment.noise import SEED_LIMIT, checked_seed, stream
+from safegym.helpers.validation import integer
+from safegym.identity.matching import PolicyWatch
 from safegym.methods import checked_method
 from safegym.policies.sb3 import SB3Policy
-from safegym.randomness import SEED_LIMIT, checked_seed, stream
-from safegym.sampling.loop import EnvLike
-from safegym.validation import integer
+from safegym.sampling.problem import EnvLike
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.tracker import INFO_KEY
 

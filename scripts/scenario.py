@@ -11,10 +11,10 @@ import safegym
 from safegym.cli import options as shared
 from safegym.cli import run
 from safegym.environment.making import maker_for, server_arguments
-from safegym.files import check_writable
-from safegym.numerics.binomial import round_down
-from safegym.rollouts import roll_out
-from safegym.validation import show_state
+from safegym.helpers.files import check_writable
+from safegym.helpers.validation import show_state
+from safegym.statistics.binomial import round_down
+from safegym.wrappers.rollouts import roll_out
 
 BACK_ENDS = {"builtin": "built-in vehicle model", "carla": "CARLA"}
 TIMED_DRAWS = 10

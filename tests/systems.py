@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 import safegym
-from safegym.sampling.session import sampling_session
+from safegym.execution.runs import sampling_session
 from safegym_envs.benchmarks.noise import Uniform
 from safegym_envs.benchmarks.systems import BENCHMARKS, Benchmark
 from safegym_envs.env import SystemEnv, SystemVectorEnv

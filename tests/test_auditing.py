@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import safegym
-from safegym.auditing import load_audit
+from safegym.certificate.audits import load_audit
 from tests.systems import FEW, LOTKA, Coin, lotka_risk
 
 

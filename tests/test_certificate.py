@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import safegym
-from safegym.documents import read_document, write_document
+from safegym.helpers.documents import read_document, write_document
 from tests.systems import FEW, LOOSE, LOTKA, VINCENT, Coin, coins, global_random_state
 
 METHODS = [safegym.RBC1(0.3, 0.3), safegym.RBC2(0.05, 0.2), safegym.SBC(0.05, tau=0.2), FEW, LOOSE]

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from safegym import Ball, Box, Ellipsoid, NotTerminated, Region, SafeGymError
-from safegym.sets import set_from_dict
+from safegym.safety.sets import set_from_dict
 
 
 def diamond(states):

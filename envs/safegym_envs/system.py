@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
+from safegym.helpers.validation import Array
 from safegym.policies.base import Policy
-from safegym.sets import SafeSet
-from safegym.validation import Array
+from safegym.safety.sets import SafeSet
 
 
 class System(ABC):

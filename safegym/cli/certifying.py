@@ -6,15 +6,15 @@ from typing import Any
 import click
 
 import safegym
-from safegym.certificate import Certificate
+from safegym.certificate.result import Certificate
 from safegym.cli import options as shared
 from safegym.cli.options import Options
+from safegym.environment.layers import env_attribute
 from safegym.environment.making import make
-from safegym.environment.stack import offered
 from safegym.errors import ArgumentError
-from safegym.files import check_writable
-from safegym.numerics.binomial import round_down
-from safegym.validation import probability
+from safegym.helpers.files import check_writable
+from safegym.helpers.validation import probability
+from safegym.statistics.binomial import round_down
 
 _DATA_ONLY = ("state_columns", "next_columns", "independent")
 _ENV_ONLY = (
@@ -70,7 +70,7 @@ def _from_data(options: Options) -> Certificate:
     safe_set, settings = shared.safe_set_from(options), None
     if options["env"]:
         with make(shared.env_makers(options)[0]) as env:
-            safe_set, settings = safe_set or offered(env, "safe_set"), offered(env, "paper_settings")
+            safe_set, settings = safe_set or env_attribute(env, "safe_set"), env_attribute(env, "paper_settings")
     columns = {name: text.split(",") for name, text in shared.given(options, "state_columns", "next_columns").items()}
     method = shared.method_from(options, settings)
     return safegym.certify_data(

@@ -11,10 +11,10 @@ import gymnasium as gym
 import safegym
 from safegym.cli import options as shared
 from safegym.cli.options import Options
+from safegym.environment.layers import env_attribute, live_reader
 from safegym.environment.making import load_plugins, make
-from safegym.environment.stack import live_reader, offered
 from safegym.errors import ArgumentError
-from safegym.validation import MAX_DIMENSION, MAX_DRAWS, MAX_HORIZON, MAX_STEPS, integer
+from safegym.helpers.validation import MAX_DIMENSION, MAX_DRAWS, MAX_HORIZON, MAX_STEPS, integer
 
 
 @click.command()
@@ -23,8 +23,8 @@ def envs() -> None:
     load_plugins()
     for env_id in (env_id for env_id, spec in gym.registry.items() if spec.namespace == "safegym"):
         with gym.make(env_id) as env:
-            names = ", ".join(offered(env, "state_names") or ())
-            click.echo(f"{env_id:<36}{'needs a server; ' if offered(env, 'exclusive') else ''}state: {names}")
+            names = ", ".join(env_attribute(env, "state_names") or ())
+            click.echo(f"{env_id:<36}{'needs a server; ' if env_attribute(env, 'exclusive') else ''}state: {names}")
 
 
 def _dimension_and_settings(options: Options) -> tuple[int, Options | None]:
@@ -37,12 +37,12 @@ def _dimension_and_settings(options: Options) -> tuple[int, Options | None]:
             )
         return integer("--dimension", 1 if dimension is None else dimension, 1, MAX_DIMENSION), None
     with contextlib.closing(make(shared.env_makers(options)[0])) as env:
-        dimension = getattr(safe_set or offered(env, "safe_set"), "dimension", None)
+        dimension = getattr(safe_set or env_attribute(env, "safe_set"), "dimension", None)
         if dimension is None:
             reader, tap = live_reader(env)
             observation = env.reset(seed=0)[0]
             dimension = len(reader.read(observation if tap is None else tap.observed))
-        return dimension, offered(env, "paper_settings")
+        return dimension, env_attribute(env, "paper_settings")
 
 
 @click.command()
@@ -93,10 +93,10 @@ def check(**options: Any) -> None:
     maker = shared.env_makers(options)[0]
     policy, safe_set = shared.policy_from(options), shared.safe_set_from(options)
     with make(maker) as env:
-        if policy is None and offered(env, "default_policy") is None:
+        if policy is None and env_attribute(env, "default_policy") is None:
             click.echo("No --policy was given, so the actions are random.")
             policy = RandomActions(env.action_space)
-        if safe_set is None and offered(env, "safe_set") is None:
+        if safe_set is None and env_attribute(env, "safe_set") is None:
             click.echo("No --safe-set was given, so episodes are checked, and setting a state is not.")
             safe_set, options["states"] = safegym.NotTerminated(), options["states"] or "visited"
     click.echo(safegym.check(maker, policy, safe_set=safe_set, **shared.given(options, "states", "horizon", "seed")))

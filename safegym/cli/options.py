@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 
 import click
 
+from safegym.environment.layers import env_attribute
 from safegym.environment.making import EnvMaker, make, maker_for, server_arguments
-from safegym.environment.stack import offered
 from safegym.errors import ArgumentError, import_extra
 from safegym.methods import METHODS
 from safegym.methods.base import Method
 from safegym.policies.sb3 import SB3Policy
-from safegym.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
+from safegym.safety.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
 
 Options = dict[str, Any]
 F = TypeVar("F", bound=Callable[..., Any])
@@ -161,7 +161,7 @@ def paper_settings_of(maker: EnvMaker, options: Options) -> Options | None:
     if options["method"] not in ("rbc1", "rbc2", "sbc"):
         return None
     with make(maker) as env:
-        settings: Options | None = offered(env, "paper_settings")
+        settings: Options | None = env_attribute(env, "paper_settings")
     return settings
 
 

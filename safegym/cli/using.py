@@ -9,18 +9,18 @@ import click
 import numpy as np
 
 import safegym
-from safegym.auditing import load_audit
-from safegym.certificate import Certificate
+from safegym.certificate.audits import load_audit
+from safegym.certificate.result import Certificate
 from safegym.cli import options as shared
 from safegym.cli.options import Options
+from safegym.environment.layers import env_attribute
 from safegym.environment.making import make
-from safegym.environment.stack import offered
 from safegym.errors import ArgumentError
-from safegym.files import check_writable, write_atomically
-from safegym.numerics.binomial import round_down
+from safegym.helpers.files import check_writable, write_atomically
+from safegym.helpers.validation import integer, show_state
 from safegym.reporting.commands import env_arguments
-from safegym.rollouts import roll_out
-from safegym.validation import integer, show_state
+from safegym.statistics.binomial import round_down
+from safegym.wrappers.rollouts import roll_out
 
 
 def _load(options: Options) -> Certificate:
@@ -72,7 +72,7 @@ def rollout(**options: Any) -> int:
         if start is not None:
             env.safe_set.contains([start])  # a wrong dimension is found before sampling
         if certificate is None:
-            method = shared.method_from(options, offered(env, "paper_settings"))
+            method = shared.method_from(options, env_attribute(env, "paper_settings"))
             certificate = env.certify(method, **shared.given(options, "states", "horizon", "seed"))
         moments = list(roll_out(env, steps, start, options["seed"]))
     if options["as_json"]:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.introspection import package_of
-from safegym.validation import Array
+from safegym.helpers.objects import package_of
+from safegym.helpers.validation import Array
 
 
 @dataclass(frozen=True)

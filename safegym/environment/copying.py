@@ -10,7 +10,7 @@ import cloudpickle
 import gymnasium as gym
 from gymnasium.utils import EzPickle
 
-from safegym.introspection import Parts, is_a, is_generator, module_of, parts, walk
+from safegym.helpers.objects import Parts, is_a, is_generator, module_of, parts, walk
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from typing import Any
 import gymnasium as gym
 
 from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning
-from safegym.introspection import is_a
+from safegym.helpers.objects import is_a
 
 Env = gym.Env[Any, Any]
 EnvMaker = Callable[[], Env]

@@ -4,8 +4,8 @@ from safegym.errors import ArgumentError
 from safegym.methods.base import Method
 from safegym.methods.calibrated import Calibrated
 from safegym.methods.exact import Exact
-from safegym.methods.rbc import RBC1, RBC2
-from safegym.methods.sbc import SBC
+from safegym.methods.paper.rbc import RBC1, RBC2
+from safegym.methods.paper.sbc import SBC
 
 METHODS: dict[str, type[Method]] = {"rbc1": RBC1, "rbc2": RBC2, "sbc": SBC, "exact": Exact, "calibrated": Calibrated}
 

@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from safegym.bounds import Bound
-from safegym.numerics.binomial import percent
-from safegym.samples import Samples, Source
+from safegym.risk_models.bounds import Bound
+from safegym.sampling.samples import Samples, Source
+from safegym.statistics.binomial import percent
 
 
 @dataclasses.dataclass(frozen=True)

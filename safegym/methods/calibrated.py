@@ -5,14 +5,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from safegym.bounds import CalibratedBound, spread
 from safegym.errors import ArgumentError
+from safegym.helpers.validation import MAX_STEPS, Array, integer, probability
 from safegym.methods.base import Method, Plan, Verdict
 from safegym.methods.calibration_design import LEVELS, Design, best_design, design_for, error_correlation
-from safegym.methods.risk_fitting import fit_risk_model
-from safegym.numerics.binomial import complement, trials_for_no_hit, upper_bound
-from safegym.samples import DEFAULT_BUDGET, DRAW_CHOICES, Source
-from safegym.validation import MAX_STEPS, Array, integer, probability
+from safegym.risk_models.bounds import CalibratedBound, spread
+from safegym.risk_models.choosing import fit_risk_model
+from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Source
+from safegym.statistics.binomial import complement, trials_for_no_hit, upper_bound
 
 _FITTING_SHARE = 0.25
 

@@ -3,7 +3,7 @@
 import os
 
 from safegym.errors import ArgumentError
-from safegym.introspection import is_a
+from safegym.helpers.objects import is_a
 from safegym.policies.base import Policy
 from safegym.policies.foreign import FunctionPolicy, PredictorPolicy, ResettablePolicy
 from safegym.policies.sb3 import SB3Policy

@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym.introspection import fingerprint
-from safegym.validation import Array
+from safegym.helpers.objects import fingerprint
+from safegym.helpers.validation import Array
 
 Memory = Array | None
 

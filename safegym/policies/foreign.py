@@ -8,11 +8,11 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from safegym.environment.noise import borrowed_globals, find_generators, global_generators, positions, reseed, restoring
 from safegym.errors import ArgumentError
-from safegym.introspection import behaviour_parts, fingerprint, is_a, walk
+from safegym.helpers.objects import behaviour_parts, fingerprint, is_a, walk
+from safegym.helpers.validation import Array
 from safegym.policies.base import Memory, Policy
-from safegym.randomness import borrowed_globals, find_generators, global_generators, positions, reseed, restoring
-from safegym.validation import Array
 
 
 def _objects(items: Sequence[Any]) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safegym.errors import ArgumentError
-from safegym.introspection import fingerprint
+from safegym.helpers.objects import fingerprint
+from safegym.helpers.validation import Array, floats, integer, number, show_state, vector
 from safegym.policies.base import Memory, Policy
-from safegym.validation import Array, floats, integer, number, show_state, vector
 
 
 class PID(Policy):

@@ -11,11 +11,11 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.files import PathLike
-from safegym.introspection import behaviour_parts, fingerprint, is_a, walk
+from safegym.helpers.files import PathLike
+from safegym.helpers.objects import behaviour_parts, fingerprint, is_a, walk
+from safegym.helpers.validation import Array, integer
 from safegym.policies.base import Memory, Policy
 from safegym.policies.sb3_files import frozen, load_model, load_statistics, looks_normalised
-from safegym.validation import Array, integer
 
 _HARMLESS_WRAPPERS = ("VecMonitor", "VecTransposeImage", "VecCheckNan", "VecVideoRecorder", "VecPACSafety")
 

@@ -11,9 +11,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from safegym.environment.noise import borrowed_globals
 from safegym.errors import ArgumentError, SafeGymError, import_extra
-from safegym.files import PathLike
-from safegym.randomness import borrowed_globals
+from safegym.helpers.files import PathLike
 
 # Acting needs none of these, and they are what fails to unpickle in another Python version.
 _TRAINING_ONLY = {

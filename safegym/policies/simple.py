@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safegym.introspection import fingerprint
+from safegym.helpers.objects import fingerprint
+from safegym.helpers.validation import Array, show_state
 from safegym.policies.base import Memory, Policy
-from safegym.validation import Array, show_state
 
 
 class ConstantPolicy(Policy):

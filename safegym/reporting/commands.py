@@ -3,8 +3,8 @@
 import json
 import shlex
 
-from safegym.certificate import Certificate
-from safegym.sets import Box, Ellipsoid, NotTerminated, SafeSet
+from safegym.certificate.result import Certificate
+from safegym.safety.sets import Box, Ellipsoid, NotTerminated, SafeSet
 
 
 def env_arguments(certificate: Certificate) -> list[str]:

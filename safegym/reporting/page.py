@@ -9,13 +9,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from safegym.auditing import Audit
-from safegym.certificate import Certificate
-from safegym.documents import checksum
-from safegym.numerics.binomial import percent, round_down
-from safegym.reporting import text
+from safegym.certificate import sentence as text
+from safegym.certificate.audits import Audit
+from safegym.certificate.result import Certificate
+from safegym.helpers.documents import checksum
 from safegym.reporting.commands import repeat_command
 from safegym.reporting.plot import plot_bound
+from safegym.statistics.binomial import percent, round_down
 
 _CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 

@@ -13,10 +13,10 @@ from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
-from safegym.certificate import Certificate
+from safegym.certificate.result import Certificate
 from safegym.errors import ArgumentError
-from safegym.numerics.polynomials import box_around
-from safegym.validation import Array, integer, show_state, state_rows
+from safegym.helpers.validation import Array, integer, show_state, state_rows
+from safegym.methods.paper.polynomials import box_around
 
 # The same levels on every map, so that two can be compared. They crowd toward 1, where the bounds do.
 _LEVELS = (0, 0.1, 0.3, 0.5, 0.7, 0.8, 0.9, 0.95, 0.99, 0.999, 1)

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from safegym.environment.copying import copies_of, copy_env
+from safegym.environment.handle import Lane
+from safegym.environment.noise import SEED_LIMIT, global_generators, reseed
 from safegym.errors import ArgumentError
+from safegym.helpers.validation import Array, show_state
+from safegym.policies.acting import decide
 from safegym.policies.base import Memory, rows_of
-from safegym.randomness import SEED_LIMIT, global_generators, reseed
-from safegym.samples import Batch, Columns
-from safegym.sampling.acting import decide
-from safegym.sampling.lane import Lane
-from safegym.sampling.loop import DEFAULT_EPISODE_STEPS
-from safegym.sampling.simulator import Chunk, Draws, Simulator
-from safegym.validation import Array, show_state
+from safegym.sampling.chunks import Chunk, Draws, Simulator
+from safegym.sampling.problem import DEFAULT_EPISODE_STEPS
+from safegym.sampling.samples import Batch, Columns
 
 _START_ATTEMPTS = 1000
 UNREACHABLE = (

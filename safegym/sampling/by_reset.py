@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from safegym.environment.stack import layers
-from safegym.introspection import package_of
-from safegym.randomness import SEED_LIMIT, reseed
-from safegym.samples import Batch
-from safegym.sampling.simulator import Chunk, Simulator
+from safegym.environment.layers import layers
+from safegym.environment.noise import SEED_LIMIT, reseed
+from safegym.helpers.objects import package_of
+from safegym.sampling.chunks import Chunk, Simulator
+from safegym.sampling.samples import Batch
 
 
 class ResetSimulator(Simulator):

@@ -9,15 +9,15 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.environment.adapters import adapter_for
-from safegym.environment.stack import system_wrappers, vector_states
-from safegym.introspection import Parts, behaviour_parts, fingerprint
+from safegym.environment.layers import system_wrappers, vector_states
+from safegym.environment.noise import SEED_LIMIT, find_generators, reseed
+from safegym.helpers.objects import Parts, behaviour_parts, fingerprint
+from safegym.helpers.validation import Array, show_state
+from safegym.policies.acting import checked_actions
 from safegym.policies.base import Memory, Policy, rows_of
-from safegym.randomness import SEED_LIMIT, find_generators, reseed
-from safegym.samples import Batch
-from safegym.sampling.acting import checked_actions
-from safegym.sampling.loop import Loop, blaming
-from safegym.sampling.simulator import Chunk, Route, Simulator
-from safegym.validation import Array, show_state
+from safegym.sampling.chunks import Chunk, Route, Simulator
+from safegym.sampling.problem import Loop, blaming
+from safegym.sampling.samples import Batch
 
 
 def _contents(base: Any) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safegym.validation import Array
+from safegym.helpers.validation import Array
 
 
 @dataclass(frozen=True)

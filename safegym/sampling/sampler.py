@@ -9,9 +9,17 @@ from collections.abc import Iterator
 import numpy as np
 from tqdm import tqdm
 
+from safegym.checks.report import UNSEEN_GENERATOR, CheckReport
+from safegym.environment.noise import borrowed_globals, global_generators, reseed, restoring, stream
 from safegym.errors import ArgumentError
-from safegym.randomness import borrowed_globals, global_generators, reseed, restoring, stream
-from safegym.samples import (
+from safegym.execution.order import run_in_order
+from safegym.execution.run_folder import RunFolder
+from safegym.execution.workers import Runner
+from safegym.helpers.validation import MAX_STORED_NUMBERS, Array, check_sample_size
+from safegym.sampling.chunks import Chunk
+from safegym.sampling.costs import Costs
+from safegym.sampling.problem import DEFAULT_EPISODE_STEPS, Loop
+from safegym.sampling.samples import (
     DEFAULT_BUDGET,
     DRAW_CHOICES,
     MOST_EXAMPLES,
@@ -24,14 +32,6 @@ from safegym.samples import (
     to_examples,
     to_samples,
 )
-from safegym.sampling.checks import UNSEEN_GENERATOR, CheckReport
-from safegym.sampling.costs import Costs
-from safegym.sampling.loop import DEFAULT_EPISODE_STEPS, Loop
-from safegym.sampling.pipeline import run_in_order
-from safegym.sampling.run_folder import RunFolder
-from safegym.sampling.simulator import Chunk
-from safegym.sampling.workers import Runner
-from safegym.validation import MAX_STORED_NUMBERS, Array, check_sample_size
 
 # Chunk sizes fix which seed a draw gets, so changing one changes the format of run folders.
 _PURE_DRAWS = 1 << 17  # with smaller arrays, threads spend their time passing the interpreter lock

@@ -1,24 +1,24 @@
 """What a wrapper is about: a policy, a safe set and a certificate that fits both them and the env."""
 
-from safegym.certificate import Certificate, checked_certificate, with_safe_set
-from safegym.environment.identity import describe_env
+from safegym.certificate.result import Certificate, checked_certificate, with_safe_set
+from safegym.environment.layers import env_attribute
 from safegym.environment.making import Env
-from safegym.environment.stack import offered
 from safegym.errors import ArgumentError
-from safegym.matching import mismatch
+from safegym.helpers.validation import Array
+from safegym.identity.envs import describe_env
+from safegym.identity.matching import mismatch
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
-from safegym.sets import SafeSet, checked_set
-from safegym.validation import Array
+from safegym.safety.sets import SafeSet, checked_set
 
 
 def bind(
     env: Env, policy: object, safe_set: SafeSet | None, certificate: Certificate | None
 ) -> tuple[Policy | None, SafeSet, Certificate | None]:
     """Fill in what the env offers, and refuse a certificate that was made for something else."""
-    policy = offered(env, "default_policy") if policy is None else policy
+    policy = env_attribute(env, "default_policy") if policy is None else policy
     bound_policy = None if policy is None else as_policy(policy)
-    safe_set = offered(env, "safe_set") if safe_set is None else safe_set
+    safe_set = env_attribute(env, "safe_set") if safe_set is None else safe_set
     if certificate is None:
         return bound_policy, checked_set(safe_set), None
     described = bound_policy.describe() if bound_policy else None

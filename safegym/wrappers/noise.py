@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from safegym.environment.making import Env
 from safegym.errors import ArgumentError
-from safegym.validation import Array, floats
+from safegym.helpers.validation import Array, floats
 
 
 def _checked_scale(scale: ArrayLike, space: gym.Space[Any]) -> Array:

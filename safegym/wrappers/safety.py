@@ -4,14 +4,14 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from safegym.certificate import Certificate
-from safegym.certification import certify
+from safegym.api import certify
+from safegym.certificate.result import Certificate
+from safegym.environment.layers import Info, live_reader
 from safegym.environment.making import Env, checked_env
-from safegym.environment.stack import Info, live_reader
 from safegym.errors import ArgumentError
+from safegym.helpers.validation import Array, probability
 from safegym.methods.base import Method
-from safegym.sets import SafeSet
-from safegym.validation import Array, probability
+from safegym.safety.sets import SafeSet
 from safegym.wrappers.binding import bind, check_dimension
 from safegym.wrappers.tracker import INFO_KEY, Tracker
 

@@ -3,9 +3,9 @@
 import warnings
 from typing import Any
 
-from safegym.certificate import Certificate
+from safegym.certificate.result import Certificate
 from safegym.errors import SafeGymWarning
-from safegym.matching import PolicyWatch
+from safegym.identity.matching import PolicyWatch
 from safegym.policies.base import Policy
 from safegym.wrappers.monitor import Account, Monitor
 

@@ -7,13 +7,13 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from safegym.certificate import Certificate, checked_certificate
+from safegym.certificate.result import Certificate, checked_certificate
 from safegym.environment.adapters import adapter_for
+from safegym.environment.layers import Info, StateReader, live_reader, system_wrappers, vector_states
 from safegym.environment.making import Env
-from safegym.environment.stack import Info, StateReader, live_reader, system_wrappers, vector_states
 from safegym.errors import ArgumentError
-from safegym.sets import SafeSet
-from safegym.validation import Array, probability
+from safegym.helpers.validation import Array, probability
+from safegym.safety.sets import SafeSet
 from safegym.wrappers.binding import bind, check_dimension
 from safegym.wrappers.tracker import INFO_KEY, Tracker
 

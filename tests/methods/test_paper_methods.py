@@ -3,7 +3,7 @@ import pytest
 
 import safegym
 from safegym import RBC1, RBC2, SBC
-from safegym.numerics.polynomials import Handelman
+from safegym.methods.paper.polynomials import Handelman
 from safegym_envs.benchmarks.systems import BENCHMARKS
 from tests.systems import IDS, LOTKA, UNIT, VINCENT, Coin, coins, draws, lotka_risk
 

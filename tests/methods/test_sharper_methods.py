@@ -7,9 +7,10 @@ import pytest
 
 import safegym
 from safegym import Calibrated, Exact
-from safegym.bounds import CalibratedBound, RiskModel, bound_from_dict
-from safegym.methods import risk_fitting, scorer_fitting
-from safegym.samples import Examples
+from safegym.certificate.bounds import bound_from_dict
+from safegym.risk_models import choosing, fitting
+from safegym.risk_models.bounds import CalibratedBound, RiskModel
+from safegym.sampling.samples import Examples
 from scripts import hard_systems
 from tests.systems import IDS, LOTKA, Coin, coins, lotka_risk
 
@@ -58,11 +59,11 @@ def test_every_model_survives_a_file_and_agrees_on_one_state_and_many():
     states = shape.sample(rng, 2500)
     successors = states + rng.normal(0, 0.2, states.shape)
     examples = Examples(states, ~shape.contains(successors), shape.clearances(successors), np.ones(len(states)))
-    with risk_fitting.fitting.quietly():
-        scorers = [scorer for _, scorer, _ in risk_fitting._candidates(examples, shape, rng)]
+    with choosing.fitting.quietly():
+        scorers = [scorer for _, scorer, _ in choosing._candidates(examples, shape, rng)]
     assert len(scorers) == 4
     for scorer in scorers:
-        link = risk_fitting.fit_link(scorer(states, shape), examples.exited, True)
+        link = choosing.fit_link(scorer(states, shape), examples.exited, True)
         bound = CalibratedBound(RiskModel(scorer, *link), 0.01, 0.1)
         values = bound.values(states[:200], shape)
         assert bound.value(np.zeros(2), shape) > 0.9 > bound.value(np.full(2, 0.99), shape)
@@ -114,7 +115,7 @@ def test_the_sparse_fit_finds_the_few_true_terms_and_no_others():
     truth = np.zeros((203, 3))  # the last target is 0 throughout
     truth[[3, 50], 0], truth[199, 1] = (1, -2), 1e-6
     targets = features @ truth + rng.normal(size=(400, 3)) * [0.1, 1e-7, 0]
-    with scorer_fitting.quietly():
-        found = scorer_fitting._sparse_least_squares(features, targets)
+    with fitting.quietly():
+        found = fitting._sparse_least_squares(features, targets)
     assert found[truth != 0] == pytest.approx(truth[truth != 0], rel=0.05)
     assert np.count_nonzero(found) <= 5

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 import safegym
-from safegym.bounds import RiskModel
 from safegym.methods import calibrated, calibration_design, exact
-from safegym.numerics.binomial import tolerated_hits, upper_bound
-from safegym.numerics.scorers import ExitScorer, Network, NoScorer
+from safegym.risk_models.bounds import RiskModel
+from safegym.risk_models.scorers import ExitScorer, Network, NoScorer
+from safegym.statistics.binomial import tolerated_hits, upper_bound
 from tests.systems import at_most, coins
 
 DELTA, TRIALS = 0.2, 120

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import safegym
-from safegym.auditing import load_audit
-from safegym.sampling.simulator import Simulator
+from safegym.certificate.audits import load_audit
+from safegym.sampling.chunks import Simulator
 from tests.systems import LOTKA
 
 V1 = Path(__file__).parent / "formats/v1"

@@ -10,9 +10,9 @@ from scipy import stats
 
 import safegym
 from safegym import NotTerminated
+from safegym.checks import reached_states
 from safegym.environment.copying import copy_env
-from safegym.sampling import check_episodes
-from safegym.sampling.session import sampling_session
+from safegym.execution.runs import sampling_session
 from tests.systems import FEW, Coin, draws, is_binomial, near
 
 WALK = [0, 3, 3, 3, 1, 0, 2, 0, 3, 2, 0, 0, 0, 2, 1, 0]
@@ -41,7 +41,7 @@ def lake_truth(limit, horizon):
 @pytest.fixture(params=["snapshot", "replay"])
 def route(request, monkeypatch):
     if request.param == "replay":
-        monkeypatch.setattr(check_episodes, "copy_is_faithful", lambda prober: False)
+        monkeypatch.setattr(reached_states, "copy_is_faithful", lambda prober: False)
     return request.param
 
 

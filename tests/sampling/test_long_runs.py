@@ -13,7 +13,7 @@ import pytest
 import threadpoolctl
 
 import safegym
-from safegym.sampling.simulator import Simulator
+from safegym.sampling.chunks import Simulator
 from tests.sampling.long_run import run
 from tests.systems import FEW, LOTKA, ROOT, Coin, wait_until
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import safegym
-from safegym.sampling.session import sampling_session
+from safegym.execution.runs import sampling_session
 from tests.systems import (
     CARTPOLE_SET,
     FEW,

@@ -9,8 +9,8 @@ import numpy as np
 from scipy import integrate
 
 from safegym.errors import ArgumentError, import_extra
-from safegym.sets import Box
-from safegym.validation import Array
+from safegym.helpers.validation import Array
+from safegym.safety.sets import Box
 from safegym_envs.benchmarks.systems import Benchmark
 
 _OUTER_SLACK = 1.02

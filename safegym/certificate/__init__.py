@@ -1,0 +1,1 @@
+"""The result: its bounds, its sentence, its file and its audit."""

@@ -1,0 +1,1 @@
+"""Small tools that know nothing of safety: arguments, files, and users' objects."""

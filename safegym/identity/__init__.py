@@ -1,0 +1,1 @@
+"""Whether a certificate is about a given env and policy."""

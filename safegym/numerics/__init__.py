@@ -1,1 +1,0 @@
-"""Mathematics with no knowledge of envs or methods."""

@@ -1,0 +1,1 @@
+"""Models that rank states by risk: fitting them, and evaluating them with NumPy."""

@@ -1,0 +1,195 @@
+"""Fitting each family of scorer. Every size is capped, so time and memory stay bounded in any dimension."""
+
+import contextlib
+import dataclasses
+import itertools
+import math
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from safegym.helpers.validation import Array
+from safegym.risk_models.scorers import ExitScorer, ForestScorer, MarginScorer, Network
+from safegym.safety.sets import SafeSet
+from safegym.sampling.samples import Examples
+
+_MOST_FEATURES = 350
+_MOST_DEGREE = 8
+_EXAMPLES_A_FEATURE = 25
+_MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 4
+_HIDDEN = (48, 48)
+_UPDATES = 4000
+_BATCH = 256
+_TREES, _LEAVES = 24, 96
+
+_Solver = Callable[[Array, Array], Array]
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence the fitting libraries: a poor fit loses the comparison, and needs no warning."""
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def _inputs(states: Array, mixed: int = 1, pure: int = 1) -> Network:
+    """A network with no layer yet. Its features: monomials up to degree `mixed`, then powers up to `pure`."""
+    factors = range(states.shape[1] + 1)
+    terms = list(itertools.combinations_with_replacement(factors, mixed))
+    terms += [(factor,) * power for power in range(mixed + 1, pure + 1) for factor in factors[1:]]
+    monomials = np.array([term + (0,) * (pure - len(term)) for term in terms])
+    scale = states.std(axis=0)
+    varies = scale > 1e-12 * np.abs(states).max(axis=0)
+    return Network(states.mean(axis=0), np.where(varies, scale, 1.0), np.ascontiguousarray(monomials.T), ())
+
+
+def _degrees(dimension: int, most_features: float) -> list[tuple[int, int]]:
+    """The pairs (mixed, pure) to try. Where few products fit, powers of single coordinates still do."""
+    pairs = [(degree, degree) for degree in range(1, _MOST_DEGREE + 1)]
+    pairs += [(mixed, pure) for mixed in (1, 2) for pure in (3, 5, 7) if dimension > 3]
+    sizes = {pair: math.comb(dimension + pair[0], pair[0]) + dimension * (pair[1] - pair[0]) for pair in pairs}
+    return sorted((pair for pair in pairs if sizes[pair] <= most_features), key=sizes.__getitem__)
+
+
+def _least_squares(features: Array, targets: Array) -> Array:
+    gram = features.T @ features
+    norms = np.sqrt(np.diag(gram)) + 1e-300
+    ridged = gram / norms / norms[:, None] + 1e-11 * np.eye(len(gram))
+    return np.asarray(np.linalg.solve(ridged, features.T @ targets / norms[:, None]) / norms[:, None])
+
+
+def _sparse_least_squares(features: Array, targets: Array) -> Array:
+    """Each target on the few features that clearly explain it. In many dimensions most couplings are absent."""
+    from sklearn.linear_model import orthogonal_mp_gram
+
+    count, width = features.shape
+    norms = np.linalg.norm(features, axis=0) + 1e-300
+    gram = features.T @ features / norms / norms[:, None]
+    sizes = np.linalg.norm(targets, axis=0) + 1e-300
+    solution = np.zeros((width, targets.shape[1]))
+    for column, moments in enumerate(targets.T @ features / norms / sizes[:, None]):
+        path = orthogonal_mp_gram(gram, moments, n_nonzero_coefs=min(width, _MOST_SPARSE_TERMS), return_path=True)
+        path = np.column_stack([np.zeros(width), path])
+        # The penalty is about what the best of so many useless features gains by chance.
+        costs = count * np.log(np.maximum(1 - moments @ path, 1e-14)) + 2 * np.log(width) * (path != 0).sum(axis=0)
+        solution[:, column] = path[:, costs.argmin()] * sizes[column] / norms
+    return solution
+
+
+def _changes(examples: Examples, safe_set: SafeSet) -> tuple[Array, Array]:
+    """The states, and how far each clearance moved. Wild successors are clipped, and lost ones left out."""
+    usable = np.isfinite(examples.clearances).all(axis=1)
+    before = safe_set.clearances(examples.states[usable])
+    reach = 2 * np.abs(before).max(axis=0)
+    return examples.states[usable], np.clip(examples.clearances[usable] - before, -reach, reach)
+
+
+def _with_heads(body: Network, states: Array, changes: Array, solve: _Solver = _least_squares) -> MarginScorer:
+    """Fit the change of each clearance, then the size of its error, on the features of `body`."""
+    features = np.column_stack([body.features(states), np.ones(len(states))])
+    mean = solve(features, changes)
+    errors = np.abs(changes - features @ mean)
+    heads = np.hstack([mean, solve(features, errors)])
+    least_spread = 0.15 * errors.mean(axis=0) + 1e-9 * np.abs(changes).mean() + 1e-300
+    return MarginScorer(dataclasses.replace(body, layers=(*body.layers[:-1], (heads[:-1], heads[-1]))), least_spread)
+
+
+def polynomial_margin(examples: Examples, safe_set: SafeSet) -> MarginScorer:
+    """Regress on polynomials, raising the degree while that clearly lowers the error on unseen examples."""
+    states, changes = _changes(examples, safe_set)
+    split = len(states) * 3 // 4
+    best: tuple[Network, _Solver] = _inputs(states), _least_squares
+    least_error = np.inf
+    for degrees in _degrees(states.shape[1], _MOST_FEATURES):
+        body = _inputs(states, *degrees)
+        features = body.features(states)
+        dense = [_least_squares] * (features.shape[1] * _EXAMPLES_A_FEATURE <= len(states))
+        for solve in (*dense, *[_sparse_least_squares] * (states.shape[1] >= _LEAST_SPARSE_DIMENSION)):
+            residuals = changes[split:] - features[split:] @ solve(features[:split], changes[:split])
+            error = np.log(np.mean(residuals**2, axis=0) + 1e-18 * np.mean(changes**2) + 1e-300).mean()
+            if error < least_error - 0.001:
+                best, least_error = (body, solve), error
+    return _with_heads(best[0], states, changes, best[1])
+
+
+def _trained(model_class: Any, states: Array, targets: Array, rng: np.random.Generator) -> Network:
+    body = _inputs(states)
+    features = body.features(states).astype(np.float32)
+    model = model_class(
+        hidden_layer_sizes=_HIDDEN,
+        batch_size=_BATCH,
+        alpha=1e-3,
+        tol=0,
+        random_state=int(rng.integers(2**31)),
+        warm_start=True,
+    )
+    epochs = min(150, math.ceil(_UPDATES * _BATCH / len(states)))
+    for share, rate in ((0.6, 6e-3), (0.25, 1.5e-3), (0.15, 3e-4)):
+        model.set_params(max_iter=math.ceil(share * epochs), learning_rate_init=rate, n_iter_no_change=epochs)
+        model.fit(features, targets)
+    pairs = zip(model.coefs_, model.intercepts_, strict=True)
+    return dataclasses.replace(
+        body, layers=tuple((weights.astype(float), bias.astype(float)) for weights, bias in pairs)
+    )
+
+
+def network_margin(examples: Examples, safe_set: SafeSet, rng: np.random.Generator) -> MarginScorer:
+    """Regress on features that a small ReLU network learns, which can follow kinks and steep changes."""
+    from sklearn.neural_network import MLPRegressor
+
+    states, changes = _changes(examples, safe_set)
+    targets = (changes - changes.mean(axis=0)) / (changes.std(axis=0) + 1e-300)
+    return _with_heads(_trained(MLPRegressor, states, np.squeeze(targets).astype(np.float32), rng), states, changes)
+
+
+def network_exits(examples: Examples, rng: np.random.Generator) -> ExitScorer:
+    """Classify exits with a small ReLU network. It needs no margin and no shape of the noise.
+
+    Where there is a margin, the network also learns near misses and far exits, which steadies its features.
+    """
+    from sklearn.neural_network import MLPClassifier
+
+    labels = [~examples.exited]
+    if examples.clearances.shape[1]:
+        margins = np.nan_to_num(examples.clearances.min(axis=1), nan=-1e300)
+        shares = np.minimum(examples.exited.mean() * np.array([0.4, 0.7, 1.4, 2, 3]), 0.9)
+        labels += [margins > edge for edge in np.unique(np.quantile(margins, shares, method="lower"))]
+    network = _trained(MLPClassifier, examples.states, np.squeeze(np.column_stack(labels)), rng)
+    weights, bias = network.layers[-1]
+    return ExitScorer(dataclasses.replace(network, layers=(*network.layers[:-1], (weights[:, :1].copy(), bias[:1]))))
+
+
+def forest_exits(examples: Examples, rng: np.random.Generator) -> tuple[ForestScorer, Array]:
+    """Average decision trees, which suit jumps and discrete states. Also returns out-of-bag training scores."""
+    from sklearn.ensemble import RandomForestRegressor
+
+    forest = RandomForestRegressor(
+        _TREES,
+        max_depth=12,
+        max_leaf_nodes=_LEAVES,
+        min_samples_leaf=4,
+        max_features=min(examples.states.shape[1], 6),
+        max_samples=min(len(examples.states), 20_000),
+        oob_score=True,
+        random_state=int(rng.integers(2**31)),
+    )
+    body = _inputs(examples.states, 1)  # the library works in single precision, so it gets standardised states
+    forest.fit((examples.states - body.center) / body.scale, ~examples.exited)
+    trees = [estimator.tree_ for estimator in forest.estimators_]
+    roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
+    children = np.concatenate(
+        [
+            np.column_stack([tree.children_left, tree.children_right]) + root
+            for tree, root in zip(trees, roots, strict=True)
+        ]
+    )
+    leaves = np.concatenate([tree.children_left < 0 for tree in trees])
+    children[leaves] = np.flatnonzero(leaves)[:, None]
+    coordinates = np.where(leaves, 0, np.concatenate([tree.feature for tree in trees]))
+    thresholds = np.concatenate([tree.threshold for tree in trees]) * body.scale[coordinates] + body.center[coordinates]
+    values = np.concatenate([tree.value.ravel() for tree in trees])
+    depth = max(tree.max_depth for tree in trees)
+    return ForestScorer(roots, coordinates, thresholds, children, values, depth), forest.oob_prediction_.round(12)

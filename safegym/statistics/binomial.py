@@ -1,0 +1,55 @@
+"""Exact binomial bounds, and rounding that never flatters a guarantee."""
+
+import bisect
+import math
+from decimal import ROUND_FLOOR, Decimal
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from safegym.helpers.validation import Array
+
+
+def complement(probability: float) -> float:
+    """One minus `probability` as it was written, so that 1 - 0.07 is 0.93 and not 0.9299999999999999."""
+    return float(1 - Decimal(repr(probability)))
+
+
+def round_down(value: float, places: int = 4) -> str:
+    """`value` as text, cut after `places` decimals."""
+    return f"{Decimal(repr(float(value))).quantize(Decimal(1).scaleb(-places), ROUND_FLOOR):f}"
+
+
+def percent(fraction: float) -> str:
+    """A guarantee as a percentage, rounded down, with enough digits to show how far it is from 100%."""
+    places = 2 if fraction >= 1 else max(2, min(14, math.ceil(-math.log10(1 - fraction)) - 1))
+    cut = (Decimal(repr(float(fraction))) * 100).quantize(Decimal(1).scaleb(-places), ROUND_FLOOR)
+    return f"{cut.normalize():f}%"
+
+
+def upper_bound(hits: Any, trials: Any, level: float) -> Array:
+    """The one-sided Clopper-Pearson bound: at or above the true rate with probability at least `level`."""
+    misses = np.asarray(trials) - hits
+    return np.where(misses > 0, special.betaincinv(hits + 1, np.maximum(misses, 1e-9), level), 1.0)
+
+
+def lower_bound(hits: Any, trials: Any, level: float) -> Array:
+    """The one-sided Clopper-Pearson bound from below."""
+    return 1 - upper_bound(np.asarray(trials) - hits, trials, level)
+
+
+def cdf(hits: Any, trials: Any, rate: Any) -> Array:
+    """P(Binomial(trials, rate) <= hits), for hits from 0."""
+    misses = np.asarray(trials) - hits
+    return np.where(misses > 0, special.betaincc(hits + 1, np.maximum(misses, 1), rate), 1.0)
+
+
+def tolerated_hits(trials: int, rate: float, delta: float) -> int:
+    """The largest r with P(Binomial(trials, rate) <= r) <= delta, or -1 if there is none."""
+    return bisect.bisect_right(range(trials), delta, key=lambda hits: float(cdf(hits, trials, rate))) - 1
+
+
+def trials_for_no_hit(rate: float, delta: float) -> int:
+    """The fewest trials in which no hit rules out `rate` with confidence 1 - delta."""
+    return math.ceil(math.log(delta) / math.log1p(-rate))
