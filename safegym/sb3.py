@@ -1,4 +1,4 @@
-"""Stable-Baselines3's side of safegym: bounds under a `VecEnv`, and recertifying during training."""
+"""Stable-Baselines3's side of safegym: RL Zoo folders, bounds under a `VecEnv`, and recertifying during training."""
 
 from typing import Any
 
@@ -11,16 +11,32 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from safegym.api import certify
 from safegym.certificate.result import Certificate
+from safegym.environment.making import EnvMaker
 from safegym.environment.noise import SEED_LIMIT, checked_seed, stream
+from safegym.helpers.files import PathLike
 from safegym.helpers.validation import integer
 from safegym.identity.matching import PolicyWatch
 from safegym.methods import checked_method
 from safegym.policies.sb3 import SB3Policy
+from safegym.policies.zoo import Agent, open_agent
 from safegym.sampling.problem import EnvLike
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.tracker import INFO_KEY
 
-__all__ = ["RecertifyCallback", "VecPACSafety"]
+__all__ = ["RecertifyCallback", "VecPACSafety", "load_agent"]
+
+
+def load_agent(folder: PathLike, *, env: str | EnvMaker | None = None, deterministic: bool = True) -> Agent:
+    """Open an RL Zoo folder as `agent.env`, a function that makes the env, and `agent.policy`.
+
+    The model and its statistics are pickles, so open only folders that you trust.
+
+    Args:
+        folder: A folder such as `logs/ppo/CartPole-v1_1`; or a `.zip` in it, such as its `best_model.zip`.
+        env: An id, or a function that makes the bare env, in place of the folder's. The folder's wrappers go on it.
+        deterministic: False samples the model's actions.
+    """
+    return open_agent(folder, env, deterministic, {})
 
 
 class VecPACSafety(VecEnvWrapper):
@@ -28,6 +44,9 @@ class VecPACSafety(VecEnvWrapper):
 
     Each sub-env needs a `PACSafetyWrapper`. The ended episode's record moves to `info["terminal_pac_safety"]`,
     beside SB3's `terminal_observation`.
+
+    Args:
+        venv: The vector env.
     """
 
     def __init__(self, venv: VecEnv) -> None:
@@ -99,9 +118,15 @@ class RecertifyCallback(BaseCallback):
         policy, timestep = SB3Policy(self.model, self._deterministic), self.model.num_timesteps
         seed = int(stream(self._seed, "callback", len(self.history)).integers(SEED_LIMIT))
         certificate = certify(self._env, policy, seed=seed, **self._options)
+        if certificate.details.get("stopped_by") == "interrupt":
+            raise KeyboardInterrupt  # it was meant for the training
         self.history.append((timestep, certificate))
-        self._watch = PolicyWatch(policy, certificate)
+        self._watch = PolicyWatch(policy, certificate.provenance)
         for name in ("certified", "mean_bound", "state_fraction", "steps"):
             self.logger.record(f"safety/{name}", float(getattr(certificate, name)))
+        if certificate.episode_safety:
+            figures = (*certificate.episode_safety, certificate.n_episodes, certificate.n_failed)
+            for name, figure in zip(("episode_low", "episode_high", "n_episodes", "n_failed"), figures, strict=True):
+                self.logger.record(f"safety/{name}", float(figure))
         self.logger.record("safety/at_timestep", timestep)
         self.logger.dump(timestep)  # a later dump would show these beside newer weights

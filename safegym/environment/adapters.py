@@ -1,5 +1,6 @@
 """Reading and setting the state of envs that do not take `options={"state": x}`."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -60,24 +61,45 @@ def _set_cartpoles(env: Any, states: Array) -> Any:
     return states.astype(np.float32)
 
 
-def _mujoco_state(env: Any) -> Any:
-    state = np.concatenate([env.data.qpos, env.data.qvel])
-    # On divergence MuJoCo silently returns to its rest pose, which looks safe. Only its warning
-    # counters (bad position, velocity, acceleration or control) tell.
-    return state * np.nan if env.data.warning.number[_mujoco_faults()].any() else state
+def mujoco_diverged(env: Any) -> bool:
+    """MuJoCo silently returns to its rest pose when it diverges, which looks safe. Only its warnings tell."""
+    return any(env.data.warning.number[_mujoco_faults()].tolist())
 
 
+@functools.cache
 def _mujoco_faults() -> slice:
     import mujoco
 
     return slice(int(mujoco.mjtWarning.mjWARN_BADQPOS), int(mujoco.mjtWarning.mjWARN_BADCTRL) + 1)
 
 
+def _mujoco_state(env: Any) -> Any:
+    state = np.concatenate([env.data.qpos, env.data.qvel])
+    return state * np.nan if mujoco_diverged(env) else state
+
+
 def _set_mujoco(env: Any, state: Array) -> Any:
+    import mujoco
+
     env.set_state(state[: env.model.nq], state[env.model.nq :])
+    mujoco.mj_rnePostConstraint(env.model, env.data)  # a step does this too; without it, contact forces read 0
     return env._get_obs()
 
 
+def mujoco_names(env: Any) -> list[str]:
+    """The coordinates of `qpos` and then `qvel`, named after their joints."""
+    rotation, turning = ["_qw", "_qx", "_qy", "_qz"], ["_turn_x", "_turn_y", "_turn_z"]
+    free, ball = (["_x", "_y", "_z", *rotation], ["_x", "_y", "_z", *turning]), (rotation, turning)
+    positions, velocities = [], []
+    for index, kind in enumerate(env.model.jnt_type.tolist()):
+        joint = env.model.joint(index).name or f"joint{index}"
+        position_parts, velocity_parts = {0: free, 1: ball}.get(kind, ([""], [""]))
+        positions += [joint + part for part in position_parts]
+        velocities += [f"{joint}{part}_velocity" for part in velocity_parts]
+    return positions + velocities
+
+
+MUJOCO = Adapter(_mujoco_state, _set_mujoco)
 _CARTPOLE = ("cart position (m)", "cart velocity (m/s)", "pole angle (rad)", "pole rate (rad/s)")
 _MOUNTAIN_CAR = Adapter(_state, _set_observed, ("position", "velocity"))
 _ACROBOT = ("angle 1 (rad)", "angle 2 (rad)", "rate 1 (rad/s)", "rate 2 (rad/s)")
@@ -90,7 +112,7 @@ _BUILT_IN = {
     "MountainCarEnv": _MOUNTAIN_CAR,
     "Continuous_MountainCarEnv": _MOUNTAIN_CAR,
     "AcrobotEnv": Adapter(_acrobot_state, _set_acrobot, _ACROBOT),
-    "MujocoEnv": Adapter(_mujoco_state, _set_mujoco),
+    "MujocoEnv": MUJOCO,
 }
 _registered: dict[type, Adapter] = {}
 

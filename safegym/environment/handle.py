@@ -1,4 +1,4 @@
-"""One copy of the env, wired for sampling."""
+"""The handle on one live env."""
 
 import contextlib
 import itertools
@@ -8,63 +8,89 @@ from typing import Any
 import gymnasium as gym
 
 from safegym.environment.adapters import Adapter
-from safegym.environment.layers import StateReader, StateTap, keeps_books, layers
+from safegym.environment.layers import five_values, keeps_books, layers
 from safegym.environment.making import Env
 from safegym.environment.noise import find_generators, restoring
+from safegym.environment.states import Features, StateReader, StateTap
+from safegym.errors import ArgumentError
+from safegym.helpers.objects import package_of
 from safegym.helpers.validation import Array
+from safegym.safety.steps import Step
 
 
-class Lane:
-    """An env that is reset and stepped through all of its wrappers, and whose state can be read."""
+class EnvHandle:
+    """An env that is reset and stepped through all of its wrappers, and that says which state it reached."""
 
     def __init__(self, env: Env, tap: StateTap, reader: StateReader) -> None:
-        self.env, self.tap, self.reader = env, tap, reader
-        self.time_limits: list[Any] = [layer for layer in layers(env) if isinstance(layer, gym.wrappers.TimeLimit)]
+        self.env, self.tap, self.reader, self.base = env, tap, reader, tap.env
+        self.episodes_run = 0
+        self.vouched_fields: tuple[str, ...] = ()  # of a step, which the wrappers must pass on unchanged
 
-    def reset(self, seed: int | None, state: Array | None = None) -> Any:
-        """Start an episode, at `state` if one is given, and return the observation."""
+    def reset(self, seed: int | None, state: Array | None = None) -> Step:
+        """Start an episode, at `state` if one is given."""
         self.tap.state_to_set = state
         if state is None or self.tap.adapter:
-            return self.env.reset(seed=seed)[0]
-        return self.env.reset(seed=seed, options={"state": self._as_option(state)})[0]
+            observation, info = self.env.reset(seed=seed)
+        else:
+            observation, info = self.env.reset(seed=seed, options={"state": self._as_option(state)})
+        return Step(observation, None, None, False, False, info, self.reader.read(observation, info))
+
+    def step(self, action: Any) -> Step:
+        """Take one step."""
+        observation, reward, terminated, truncated, info = five_values(self.env.step(action))
+        if self.vouched_fields:
+            self._check_passed_on(reward, terminated)
+        return Step(observation, action, reward, terminated, truncated, info, self.reader.read(observation, info))
+
+    def _check_passed_on(self, reward: Any, terminated: bool) -> None:
+        _, own_reward, own_terminated, _, _ = self.tap.last
+        if terminated != own_terminated or ("reward" in self.vouched_fields and reward != own_reward):
+            raise ArgumentError(
+                f"A wrapper turned the reward {own_reward} and terminated={own_terminated} into {reward} and "
+                f"{terminated}, so the known failure condition of this env does not apply. State your own, as unsafe=."
+            )
 
     def _as_option(self, state: Array) -> Any:
-        space = self.tap.env.observation_space
+        space = self.base.observation_space
         if self.reader.needs_tap and isinstance(space, gym.spaces.Discrete):
             return int(state[0])
         if self.reader.needs_tap and isinstance(space, gym.spaces.Box):
             return state.reshape(space.shape).copy()
         return state.copy()
 
-    def state(self) -> Array:
-        """The state now."""
-        return self.reader.read(self.tap.observed)
-
-    def generators(self) -> dict[str, Any]:
-        """The generators that the env and its wrappers hold now. A seeded reset may replace them."""
-        return find_generators(self.env, "env")
-
     def restart_clock(self) -> None:
-        """Give a draw from the middle of an episode the whole time limit, so that its horizon fits."""
-        for time_limit in self.time_limits:
-            time_limit._elapsed_steps = 0
+        """Give a draw from the middle of an episode the whole time limit, unless a user's wrapper could tell."""
+        for layer in layers(self.env):
+            if type(layer) is gym.wrappers.TimeLimit:
+                layer._elapsed_steps = 0
+            elif not _ignores_the_clock(layer):
+                return
+
+
+def _ignores_the_clock(layer: object) -> bool:
+    known = package_of(type(layer)) in ("gymnasium", "safegym")
+    return known and not isinstance(layer, gym.wrappers.TimeAwareObservation | gym.wrappers.Autoreset)
 
 
 @contextlib.contextmanager
-def wired(env: Env, adapter: Adapter | None) -> Iterator[Lane]:
+def open_handle(env: Env, adapter: Adapter | None, features: Features) -> Iterator[EnvHandle]:
     """Take the bookkeeping wrappers out and put a tap under the rest; afterwards, undo it all."""
     *wrappers, base = layers(env)
     beneath = [wrapper.env for wrapper in wrappers]
     own_generator = {name: getattr(base, name, None) for name in ("_np_random", "_np_random_seed")}
-    reader = StateReader(env, adapter)
-    tap = StateTap(base, adapter, records=reader.needs_tap)
-    chain = [*(wrapper for wrapper in wrappers if not keeps_books(wrapper)), tap]
+    kept = [
+        wrapper for wrapper in wrappers if not keeps_books(wrapper) or isinstance(wrapper, StateTap)
+    ]  # a Shield reads its own tap
+    above = [wrapper for wrapper in kept if not isinstance(wrapper, StateTap)]
+    reader = StateReader(env, adapter, features)
+    reader.tap = StateTap(base, adapter, reader.needs_tap, above[-1] if above else None)
+    chain = [*kept, reader.tap]
     try:
         for outer, inner in itertools.pairwise(chain):
             outer.env = inner
-        lane = Lane(chain[0], tap, reader)
-        with restoring(lane.generators().values()):
-            yield lane
+        reader.env = chain[0]
+        with restoring(find_generators(chain[0], "env").values()):
+            yield EnvHandle(chain[0], reader.tap, reader)
     finally:
         for wrapper, inner in zip(wrappers, beneath, strict=True):
             wrapper.env = inner

@@ -1,4 +1,4 @@
-"""Finding, reseeding and restoring the random generators that an env or a policy can draw from."""
+"""The one owner of noise and seeds: it finds, seeds and restores every generator that a draw can use."""
 
 import contextlib
 import hashlib
@@ -6,13 +6,14 @@ import random
 import secrets
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from safegym.helpers.objects import Parts, behaviour_parts, fingerprint, is_a, is_generator, parts, walk
+from safegym.helpers.fingerprints import behaviour_parts, fingerprint
+from safegym.helpers.objects import Parts, is_a, is_generator, parts, walk
 from safegym.helpers.validation import integer
 
 SEED_LIMIT = 2**31  # what every library and C simulator accepts
@@ -40,11 +41,14 @@ def find_generators(root: object, name: str) -> dict[str, Any]:
     return {path: value for path, value in walk(root, name, _noise_parts) if is_generator(value)}
 
 
-def global_generators() -> dict[str, Any]:
+def _global_generators() -> dict[str, Any]:
     """The generators behind `np.random`, `random` and, if it is imported, `torch`."""
     found = {"np.random": np.random.random.__self__, "random": random.random.__self__}  # type: ignore[attr-defined]
     if hasattr(sys.modules.get("torch"), "default_generator"):
         found["torch"] = sys.modules["torch"].default_generator
+        cuda = getattr(sys.modules["torch"], "cuda", None)
+        if cuda is not None and cuda.is_initialized():
+            found |= {f"torch.cuda.{index}": generator for index, generator in enumerate(cuda.default_generators)}
     return found
 
 
@@ -52,7 +56,7 @@ def _bits(generator: Any) -> Any:
     return getattr(generator, "bit_generator", generator)
 
 
-def reseed(generators: Iterable[Any], rng: np.random.Generator) -> None:
+def _reseed(generators: Iterable[Any], rng: np.random.Generator) -> None:
     """Give each generator a fresh stream in place, so that every holder of it sees the change."""
     for generator in generators:
         seed = int(rng.integers(2**63))
@@ -84,11 +88,17 @@ def _restore(generator: Any, state: Any) -> None:
 
 def positions(generators: dict[str, Any]) -> dict[str, object]:
     """For each generator, a value that changes when it is drawn from or seeded."""
-    states = {path: _state(generator) for path, generator in generators.items()}
-    return {
-        path: hash(state[1]) if isinstance(generators[path], random.Random) else fingerprint(state)
-        for path, state in states.items()
-    }
+    return {path: position(generator) for path, generator in generators.items()}
+
+
+def position(generator: Any) -> object:
+    """A value that changes when a generator is drawn from or seeded."""
+    state = _state(generator)
+    if isinstance(generator, random.Random):
+        return hash(state[1])
+    if isinstance(state, dict) and "inc" in state["state"]:  # PCG64, which is asked at every draw
+        return state["state"]["state"], state["has_uint32"]
+    return fingerprint(state)
 
 
 def stream_of(generator: Any) -> object:
@@ -116,8 +126,62 @@ def restoring(generators: Iterable[Any]) -> Iterator[None]:
 @contextlib.contextmanager
 def borrowed_globals() -> Iterator[None]:
     """Have the global generators alone for a block, and leave them as they were."""
-    with _GLOBALS_LOCK, restoring(global_generators().values()):
+    with _GLOBALS_LOCK, restoring(_global_generators().values()):
         yield
+
+
+class Noise:
+    """Seeds the generators of an env, the global ones, and those of some holders outside the env.
+
+    The order in which generators get their seeds is part of the format of run folders.
+
+    Args:
+        holders: The policy and the like, by name. They are searched once, since nothing replaces their generators.
+    """
+
+    def __init__(self, **holders: object) -> None:
+        self.held: dict[str, Any] = {}
+        for name, holder in holders.items():
+            self.held |= find_generators(holder, name)
+
+    @contextlib.contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Have the global and the held generators alone for a block, and leave them as they were."""
+        with borrowed_globals(), restoring(self.held.values()):
+            yield
+
+    def generators(self, env: object = None) -> dict[str, Any]:
+        """Every generator in play, once each. The global ones come last, since their number can vary."""
+        found = find_generators(env, "env") | self.held | _global_generators()
+        first_paths = {id(generator): path for path, generator in reversed(found.items())}
+        return {path: generator for path, generator in found.items() if first_paths[id(generator)] == path}
+
+    def seed_outside(self, rng: np.random.Generator) -> None:
+        """Seed the held generators, then the global ones, to which importing torch adds one."""
+        _reseed([*self.held.values(), *_global_generators().values()], rng)
+
+    def seed_env(self, env: object, rng: np.random.Generator, *, and_globals: bool = False) -> None:
+        """Seed the generators that an env and its wrappers hold now."""
+        _reseed((find_generators(env, "env") | (_global_generators() if and_globals else {})).values(), rng)
+
+    def seed_all(self, env: object, seed: int) -> None:
+        """Seed each generator by its path, so that one made later does not shift the others."""
+        for path, generator in self.generators(env).items():
+            _reseed([generator], np.random.default_rng([seed, *path.encode()]))
+
+    def step_seeder(self, env: Any, seed: int) -> Callable[..., None]:
+        """A function that seeds, from `seed` and its arguments, all that a step may draw from but `np_random`.
+
+        Others may draw from those between two steps, so an episode can be replayed only if each step seeds them.
+        """
+        found = (find_generators(env, "env") | _global_generators()).values()
+        others = [generator for generator in found if generator is not env.unwrapped._np_random]
+        return lambda *labels: _reseed(others, np.random.default_rng([seed, *labels]))
+
+
+def draw_seed(rng: np.random.Generator) -> int:
+    """A seed for `reset`."""
+    return int(rng.integers(SEED_LIMIT))
 
 
 def checked_seed(seed: int | None) -> int:

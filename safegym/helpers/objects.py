@@ -1,11 +1,6 @@
-"""Walking the objects behind a user's env, policy or function, and fingerprinting them.
+"""Walking the objects behind a user's env, policy or function."""
 
-Stored certificates hold these fingerprints, so what is hashed must not change.
-"""
-
-import contextlib
 import functools
-import hashlib
 import random
 import sys
 import sysconfig
@@ -18,11 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.settings import steady_attributes
-
 Parts = Iterable[tuple[str, Any]]
 
-_PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, Enum, PurePath, range, slice)
+PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, Enum, PurePath, range, slice)
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _STDLIB = sysconfig.get_path("stdlib")
 
@@ -59,7 +52,8 @@ def _is_generator_type(kind: type) -> bool:
 
 
 @functools.cache
-def _is_library(module: str | None) -> bool:
+def is_library(module: str | None) -> bool:
+    """Whether a module is installed, as against the user's own code."""
     package = str(module).partition(".")[0]
     if package in sys.stdlib_module_names or package in ("safegym", "safegym_envs"):
         return True
@@ -80,12 +74,12 @@ def _function_parts(function: types.FunctionType) -> Parts:
             yield name, cell.cell_contents
         except ValueError:  # a variable not yet assigned
             continue
-    library = _is_library(function.__module__)
+    library = is_library(function.__module__)
     names = _names(function.__code__)
     for name in names:
         value = function.__globals__.get(name)
         if isinstance(value, types.ModuleType):
-            if not _is_library(value.__name__):
+            if not is_library(value.__name__):
                 yield from ((f"{name}.{member}", vars(value)[member]) for member in names if member in vars(value))
         elif name in function.__globals__ and (not library or is_generator(value)):
             yield name, value
@@ -97,7 +91,7 @@ def _searched_bases(kind: type) -> list[type]:
     return [
         base
         for base in kind.__mro__
-        if not _is_library(module_of(base))
+        if not is_library(module_of(base))
         or (("gymnasium", "Env") in _ancestry(base) and package_of(base) not in ("gymnasium", "safegym"))
     ]
 
@@ -116,12 +110,12 @@ def _class_parts(kind: type) -> Parts:
 
 def parts(value: Any) -> Parts:
     """The named objects that `value` holds directly."""
-    if isinstance(value, (*_PLAIN, np.ndarray, types.ModuleType)) or is_generator(value):
+    if isinstance(value, (*PLAIN, np.ndarray, types.ModuleType)) or is_generator(value):
         return ()
-    if is_a(value, "logging", "Logger") or is_a(value, "torch", "Tensor"):
+    if is_a(value, "logging", "Logger") or is_a(value, "torch", "Tensor") or is_a(value, "safegym", "Certificate"):
         return ()
     if isinstance(value, dict):
-        return [(str(key) if isinstance(key, (*_PLAIN, tuple)) else "<key>", item) for key, item in value.items()]
+        return [(str(key) if isinstance(key, (*PLAIN, tuple)) else "<key>", item) for key, item in value.items()]
     if isinstance(value, list | tuple | deque):
         return [(str(index), item) for index, item in enumerate(value)]
     if isinstance(value, set | frozenset):
@@ -152,80 +146,6 @@ def walk(root: object, name: str, parts_of: Callable[[Any], Parts] = parts) -> I
         path, value = queue.popleft()
         yield path, value
         for key, part in parts_of(value):
-            if not isinstance(part, _PLAIN) and id(part) not in seen:
+            if not isinstance(part, PLAIN) and id(part) not in seen:
                 seen[id(part)] = part
                 queue.append((f"{path}.{key}", part))
-
-
-def _code_text(code: types.CodeType) -> str:
-    def text(const: object) -> str:
-        if isinstance(const, types.CodeType):
-            return _code_text(const)
-        return repr(sorted(const, key=repr) if isinstance(const, frozenset) else const)
-
-    return f"{code.co_code.hex()}{code.co_names}{[text(const) for const in code.co_consts]}"
-
-
-def _own_bytes(value: Any) -> bytes:
-    if is_a(value, "torch", "Tensor"):
-        value = value.detach().cpu().double().numpy()
-    if isinstance(value, np.ndarray):
-        return repr(value.shape).encode() + (b"" if value.dtype.hasobject else value.tobytes())
-    if isinstance(value, _PLAIN):
-        return repr(value.item() if isinstance(value, np.generic) else value).encode()
-    if isinstance(value, types.FunctionType) and not _is_library(value.__module__):
-        return _code_text(value.__code__).encode()
-    named = isinstance(value, type | types.FunctionType | types.BuiltinFunctionType | types.ModuleType | np.ufunc)
-    return str((value if named else type(value)).__name__).encode()
-
-
-def behaviour_parts(value: Any) -> Parts:
-    """`parts`, without what changes as an object is used but does not change what it computes."""
-    if is_a(value, "torch", "Module"):
-        layers = [(name, type(layer).__name__) for name, layer in value.named_modules()]
-        own = [_layer_settings(layer) for layer in value.modules() if not _is_library(module_of(type(layer)))]
-        return [("layers", layers), ("weights", dict(value.state_dict())), ("<class>", type(value)), ("own", own)]
-    if is_a(value, "stable_baselines3", "BaseAlgorithm"):
-        return [("policy", value.policy)]
-    if is_a(value, "stable_baselines3", "VecNormalize"):
-        return [(name, vars(value).get(name)) for name in ("obs_rms", "norm_obs", "clip_obs", "epsilon")]
-    if is_a(value, "gymnasium", "Space"):
-        return [("space", repr(value))]
-    if is_a(value, "gymnasium", "Env") or is_a(value, "stable_baselines3", "VecEnv"):
-        return ()
-    if _hides_its_numbers(value):
-        with contextlib.suppress(Exception):
-            return [("<state>", value.__getstate__())]
-    return parts(value)
-
-
-def _layer_settings(layer: Any) -> tuple[type, dict[str, Any]]:
-    return type(layer), {
-        name: part
-        for name, part in steady_attributes(layer).items()
-        if name[0] != "_" and (isinstance(part, (*_PLAIN, np.ndarray)) or is_a(part, "torch", "Tensor"))
-    }
-
-
-def _hides_its_numbers(value: object) -> bool:
-    """Whether `value` is compiled, like a fitted tree, and shows its content only to `pickle`."""
-    pickles = type(value).__getstate__ is not object.__getstate__ and not hasattr(value, "__dict__")
-    return pickles and not (isinstance(value, _PLAIN) or is_generator(value) or is_a(value, "mujoco", "MjData"))
-
-
-def fingerprint(root: object, parts_of: Callable[[Any], Parts] = behaviour_parts) -> str:
-    """A digest of the code and the numbers that `root` holds. The state of random generators is left out."""
-    digest = hashlib.sha256()
-    seen: dict[int, tuple[int, object]] = {}
-    pending: list[tuple[str, Any]] = [("", root)]
-    while pending:
-        name, value = pending.pop()
-        digest.update(name.encode(errors="replace") + b"=" + _own_bytes(value) + b";")
-        if id(value) in seen:
-            digest.update(b"#%d" % seen[id(value)][0])
-        elif not isinstance(value, (*_PLAIN, np.ndarray)):
-            # Whether equal tuples are one object is up to the interpreter, and they cannot hold themselves.
-            if not isinstance(value, tuple):
-                seen[id(value)] = (len(seen), value)
-            pending.extend(parts_of(value))
-    return digest.hexdigest()[:32]

@@ -5,7 +5,7 @@ import os
 from safegym.errors import ArgumentError
 from safegym.helpers.objects import is_a
 from safegym.policies.base import Policy
-from safegym.policies.foreign import FunctionPolicy, PredictorPolicy, ResettablePolicy
+from safegym.policies.foreign import BatchFunctionPolicy, FunctionPolicy, PredictorPolicy, ResettablePolicy
 from safegym.policies.sb3 import SB3Policy
 
 
@@ -15,12 +15,18 @@ def as_policy(policy: object) -> Policy:
         return policy
     if isinstance(policy, type):
         raise ArgumentError(f"policy={policy.__name__} is a class: pass an instance of it, {policy.__name__}(...).")
+    if isinstance(policy, str | os.PathLike) and os.path.isdir(policy) and not os.path.isfile(f"{policy}.zip"):
+        raise ArgumentError(f"{policy} is a folder. Open it with safegym.sb3.load_agent, and pass its env and policy.")
     if isinstance(policy, str | os.PathLike) or any(
         is_a(policy, "stable_baselines3", kind) for kind in ("BaseAlgorithm", "BasePolicy")
     ):
         return SB3Policy(policy)
     if hasattr(policy, "predict"):
         return PredictorPolicy(policy)
+    if callable(policy) and getattr(policy, "batched", False) is True:
+        if hasattr(policy, "reset"):
+            raise ArgumentError("A batched policy cannot keep memory, since its rows change. Leave out batched.")
+        return BatchFunctionPolicy(policy)
     if callable(policy):
         return ResettablePolicy(policy) if callable(getattr(policy, "reset", None)) else FunctionPolicy(policy)
     raise ArgumentError(

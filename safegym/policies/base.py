@@ -1,16 +1,25 @@
 """The one form that every policy takes inside safegym."""
 
+import functools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from safegym.helpers.objects import fingerprint
+from safegym.helpers.fingerprints import behaviour_parts, fingerprint, layer_attributes, own_layers
+from safegym.helpers.objects import is_a, walk
 from safegym.helpers.validation import Array
 
 Memory = Array | None
+
+
+class Masked(NamedTuple):
+    """Observations, with the actions that the env allows at each."""
+
+    observation: Any
+    mask: Any
 
 
 class Policy(ABC):
@@ -20,6 +29,9 @@ class Policy(ABC):
     batched = False  # `act` takes stacked observations, not a list
     costly = False  # a call costs far more than an env step, so it pays to batch across env copies
     pure = False  # no noise and no shared state, so threads may call it
+    needs_masks = False  # it is given `Masked` observations, with the env's `action_masks()`
+    origin: Mapping[str, Any] = {}  # the files and options that would load it again
+    notes: tuple[str, ...] = ()  # what a certificate must say of it
     deterministic: bool | None = None  # the mode asked of a model that has both
 
     _own_memory: Memory = None
@@ -32,9 +44,30 @@ class Policy(ABC):
         """The policy that sampling uses on an env with these spaces, or an error if they do not fit."""
         return self
 
-    def fingerprint(self) -> str:
-        """A digest that changes when the policy's behaviour does."""
-        return fingerprint({key: value for key, value in vars(self).items() if key not in ("_own_memory", "name")})
+    def sharing(self, parts: Sequence[Any]) -> "Policy":
+        """The policy that sampling uses if it shares these objects with the env, so that they are never copied."""
+        return self
+
+    def branch(self, memory: Memory) -> Memory:
+        """A memory that acting on `memory` leaves as it is now."""
+        return memory
+
+    def essence(self) -> object:
+        """What fixes the policy's behaviour."""
+        return {key: value for key, value in vars(self).items() if key not in ("_own_memory", "name")}
+
+    def fingerprint(self, ignored: Collection[str] = ()) -> str:
+        """A digest that changes when the policy's behaviour does, leaving out the `ignored` layer attributes."""
+        return fingerprint(self.essence(), functools.partial(behaviour_parts, ignored=ignored))
+
+    def layer_attributes(self) -> dict[str, str]:
+        """A digest for each name of an attribute that the user's own torch layers hold beside their weights."""
+        found: dict[str, list[Any]] = {}
+        for _, value in walk(self.essence(), "policy", behaviour_parts):
+            for layer in own_layers(value) if is_a(value, "torch", "Module") else ():
+                for name, part in layer_attributes(layer).items():
+                    found.setdefault(name, []).append(part)
+        return {name: fingerprint(values) for name, values in found.items()}
 
     def revision(self) -> object:
         """A quick token that changes when the policy may have been trained. None if that cannot be seen."""
@@ -58,7 +91,7 @@ class Policy(ABC):
         """SB3's interface. `state` is the memory; it starts afresh when None and where `episode_start` is set."""
         batch = self.is_batch(observation)
         observations = observation if batch else stack([observation])
-        actions, memory = self.act(observations, state)
+        actions, memory = self.act(observations, self.branch(state))
         if state is not None and episode_start is not None and np.any(episode_start):
             starting = np.asarray(episode_start, dtype=bool).reshape(-1)
             fresh_actions, fresh_memory = self.act(observations, None)
@@ -82,6 +115,8 @@ class Policy(ABC):
 
 def stack(observations: Sequence[Any]) -> Any:
     """A list of observations as one batch, with a dict of arrays for Dict observations."""
+    if isinstance(observations[0], Masked):
+        return Masked(*map(stack, zip(*observations, strict=True)))
     if isinstance(observations[0], Mapping):
         return {key: stack([observation[key] for observation in observations]) for key in observations[0]}
     return np.array(observations)

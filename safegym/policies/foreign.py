@@ -8,9 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym.environment.noise import borrowed_globals, find_generators, global_generators, positions, reseed, restoring
+from safegym.environment.noise import Noise, find_generators, positions
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import behaviour_parts, fingerprint, is_a, walk
+from safegym.helpers.fingerprints import behaviour_parts
+from safegym.helpers.objects import is_a, walk
 from safegym.helpers.validation import Array
 from safegym.policies.base import Memory, Policy
 
@@ -36,8 +37,8 @@ class FunctionPolicy(Policy):
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
         return [_kept(self.function(observation)) for observation in observations], None
 
-    def fingerprint(self) -> str:
-        return fingerprint(self.function)
+    def essence(self) -> object:
+        return self.function
 
     def revision(self) -> object:
         return [weight._version for weight in self._weights] or None
@@ -46,29 +47,54 @@ class FunctionPolicy(Policy):
         return self  # Gymnasium copies an env's spec, which holds the wrapper's policy
 
 
+class BatchFunctionPolicy(FunctionPolicy):
+    """A function that declares, with `batched = True`, that it takes stacked observations and gives an action each."""
+
+    batched = costly = True
+
+    def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
+        actions = np.array(self.function(observations))
+        count = len(next(iter(observations.values())) if isinstance(observations, dict) else observations)
+        if actions.shape[:1] != (count,):
+            raise ArgumentError(
+                f"The batched policy gave shape {actions.shape} for {count} observations: give a row for each."
+            )
+        return actions, None
+
+
 class ResettablePolicy(FunctionPolicy):
     """A callable object that keeps its own memory and has `reset()`. Each episode gets a copy."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         # Copies share the generators: a copied generator would repeat its noise.
-        self._generators = list(find_generators(function, "policy").values())
+        self._noise = Noise(policy=function)
         found = (value for _, value in walk(function, "policy", behaviour_parts))
-        self._shared = [*self._generators, *(value for value in found if isinstance(value, gym.Space | gym.Env))]
+        self._shared = [
+            *self._noise.held.values(),
+            *(value for value in found if isinstance(value, gym.Space | gym.Env)),
+        ]
 
     def bound_to(self, observation_space: gym.Space[Any], action_space: gym.Space[Any]) -> Policy:
-        with borrowed_globals(), restoring(self._generators):
+        with self._noise.borrowed():
             first, second = (self._own_generators(self._fresh()) for _ in range(2))
-        for name in (name for name, position in first.items() if position == second.get(name)):
+        repeating = [name for name, position in first.items() if position == second.get(name)]
+        if repeating:
             raise ArgumentError(
-                f"The noise from {name} repeats in every draw, because reset() seeds it with a fixed value. "
+                f"The noise from {repeating[0]} repeats in every draw, because reset() seeds it with a fixed value. "
                 "Make the generator once, in the constructor."
             )
         return self
 
+    def sharing(self, parts: Sequence[Any]) -> Policy:
+        twin = copy.copy(self)
+        twin._shared = [*self._shared, *parts]
+        return twin
+
     def _own_generators(self, controller: Any) -> dict[str, object]:
-        found = find_generators(controller, "policy").items()
-        return positions({name: one for name, one in found if not any(one is shared for shared in self._generators)})
+        shared = set(map(id, self._shared))
+        found = find_generators(controller, "policy")
+        return positions({name: generator for name, generator in found.items() if id(generator) not in shared})
 
     def _copy(self, controller: Any) -> Any:
         return copy.deepcopy(controller, {id(value): value for value in self._shared})
@@ -78,16 +104,20 @@ class ResettablePolicy(FunctionPolicy):
         controller.reset()
         return controller
 
-    def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
-        controllers = [self._fresh() for _ in observations] if memory is None else list(map(self._copy, memory))
-        actions = [_kept(controller(seen)) for controller, seen in zip(controllers, observations, strict=True)]
-        return actions, _objects(controllers)
+    def branch(self, memory: Memory) -> Memory:
+        return None if memory is None else _objects(list(map(self._copy, memory)))
 
-    def fingerprint(self) -> str:
+    def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
+        controllers = _objects([self._fresh() for _ in observations]) if memory is None else memory
+        return [
+            _kept(controller(seen)) for controller, seen in zip(controllers, observations, strict=True)
+        ], controllers
+
+    def essence(self) -> object:
         # `reset` may draw numbers, which must neither move the user's generators nor change the digest.
-        with borrowed_globals(), restoring(self._generators):
-            reseed([*self._generators, *global_generators().values()], np.random.default_rng(0))
-            return fingerprint(self._fresh())
+        with self._noise.borrowed():
+            self._noise.seed_outside(np.random.default_rng(0))
+            return self._fresh()
 
 
 class PredictorPolicy(FunctionPolicy):

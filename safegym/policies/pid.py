@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import fingerprint
 from safegym.helpers.validation import Array, floats, integer, number, show_state, vector
 from safegym.policies.base import Memory, Policy
 
@@ -85,6 +84,6 @@ class PID(Policy):
             )
         return copy.copy(self)
 
-    def fingerprint(self) -> str:
+    def essence(self) -> object:
         gains = (self.kp, self.ki, self.kd, self.setpoint, self.low, self.high)
-        return fingerprint(([np.ravel(gain).tolist() for gain in gains], self.dt, self.measure, self.window))
+        return ([np.ravel(gain).tolist() for gain in gains], self.dt, self.measure, self.window)

@@ -25,6 +25,11 @@ _TRAINING_ONLY = {
     "buffer_size": 1,
     "seed": None,
     "action_noise": None,
+    "replay_buffer_class": None,
+    "replay_buffer_kwargs": {},
+    "optimize_memory_usage": False,
+    "delta_std": 0.0,
+    "delta_std_schedule": lambda _: 0.0,
 }
 
 
@@ -73,6 +78,8 @@ def _algorithm(data: dict[str, Any]) -> Any:
         "TRPO": "cg_max_steps" in data,
         "TQC": "top_quantiles_to_drop_per_net" in data,
         "QRDQN": "qrdqn" in module,
+        "ARS": "n_delta" in data,
+        "CrossQ": "crossq" in module,
     }
     core = {
         "DQN": "exploration_rate" in data,
@@ -136,17 +143,28 @@ def frozen(statistics: Any) -> Any:
     return statistics
 
 
+def check_has_seen_data(statistics: Any) -> None:
+    """Refuse a `VecNormalize` that is still at its first values."""
+    if statistics is None or not statistics.norm_obs:
+        return
+    moments = statistics.obs_rms.values() if isinstance(statistics.obs_rms, dict) else [statistics.obs_rms]
+    if any(part.count < 1 and not part.mean.any() and (part.var == 1).all() for part in moments):
+        raise ArgumentError(
+            "These VecNormalize statistics have seen no data, so the model would act on other numbers than it was "
+            "trained on. Pass those from training, which VecNormalize.save writes."
+        )
+
+
 def looks_normalised(model: Any) -> bool:
-    """Whether the last observations that a model kept suggest `VecNormalize`. It is a hint, and can miss."""
+    """Whether the last observations that a model kept show `VecNormalize`. It errs toward silence."""
     raw, seen = getattr(model, "_last_original_obs", None), getattr(model, "_last_obs", None)
     if raw is None or not hasattr(model, "replay_buffer"):
         return raw is not None
-    # An off-policy model keeps `raw` either way. Without normalising, it is the observation before `seen`.
+    # An off-policy model keeps `raw` either way, so only an observation that the env cannot give tells.
     space = model.observation_space
     if not (isinstance(raw, np.ndarray) and isinstance(seen, np.ndarray) and isinstance(space, gym.spaces.Box)):
         return False
-    if raw.dtype != seen.dtype or (space.contains(raw[0]) and not space.contains(seen[0])):
+    if raw.dtype != seen.dtype:
         return True
-    episodes = model.ep_info_buffer
-    just_reset = episodes and model.num_timesteps // model.n_envs % episodes[-1]["l"] == 0
-    return bool(not just_reset and np.abs(seen - raw).sum() > np.abs(raw).sum() / 2)
+    slack = 0.1 * (space.high.astype(float) - space.low)
+    return bool(space.contains(raw[0]) and ((seen < space.low - slack) | (seen > space.high + slack)).any())

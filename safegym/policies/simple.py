@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safegym.helpers.objects import fingerprint
 from safegym.helpers.validation import Array, show_state
 from safegym.policies.base import Memory, Policy
 
@@ -21,8 +20,8 @@ class ConstantPolicy(Policy):
     def act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
         return np.repeat(self.action.astype(float)[:, None], len(observations), axis=1).T, None
 
-    def fingerprint(self) -> str:
-        return fingerprint(self.action)
+    def essence(self) -> object:
+        return self.action
 
 
 class NetworkPolicy(Policy):
@@ -41,5 +40,5 @@ class NetworkPolicy(Policy):
         weights, bias = self.layers[-1]
         return np.clip(values @ weights + bias, -1, 1), None
 
-    def fingerprint(self) -> str:
-        return fingerprint(self.layers)
+    def essence(self) -> object:
+        return self.layers

@@ -3,18 +3,20 @@
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import fingerprint
+from safegym.helpers.fingerprints import fingerprint
 from safegym.helpers.validation import Array, number, show_state, state_rows, vector
+from safegym.safety.names import listed, positions_of
 
 _REJECTION_BLOCK = 8192
 _MIN_ACCEPTANCE = 1e-5
+_FLATNESS_POINTS = 512
 
 
 class SafeSet(ABC):
@@ -31,8 +33,10 @@ class SafeSet(ABC):
     def clearances(self, states: Array) -> Array:
         """The signed room to each face of the set, along the last axis. All are at least 0 inside."""
 
-    @abstractmethod
-    def _sample(self, rng: np.random.Generator, count: int) -> Array: ...
+    def _sample(self, rng: np.random.Generator, count: int) -> Array:
+        """Candidates that are uniform on the set, or on its bounds."""
+        assert self.bounds is not None
+        return rng.uniform(*self.bounds, (count, len(self.bounds[0])))
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
@@ -42,6 +46,25 @@ class SafeSet(ABC):
     def dimension(self) -> int | None:
         """The number of coordinates, or None if any number will do."""
         return None if self.bounds is None else len(self.bounds[0])
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the set has a uniform distribution."""
+        return self.bounds is not None and bool(np.isfinite(self.bounds[1] - self.bounds[0]).all())
+
+    def on(self, names: Sequence[str]) -> "SafeSet":
+        """The set for a state with these coordinates, or an error that lists them."""
+        if self.dimension not in (None, len(names)):
+            raise ArgumentError(
+                f"{self} has dimension {self.dimension}, but the state has {len(names)} coordinates. In order, they "
+                f"are: {listed(names)}. Give a safe set of dimension {len(names)}, or bound some of them by name "
+                "with Box.of(name=(low, high)) (--safe-set name=low:high)."
+            )
+        return self
+
+    def in_words(self, names: Sequence[str]) -> str:
+        """The set, with each coordinate's name beside its bounds."""
+        return f"{self} over {listed(names)}" if self.bounds is not None else str(self)
 
     def contains(self, states: ArrayLike) -> Any:
         """Whether one state (a bool) or each state of a batch (an array) is in the set."""
@@ -59,7 +82,7 @@ class SafeSet(ABC):
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Draw `count` independent states, uniform on the set."""
-        if self.bounds is None or not np.isfinite(self.bounds[1] - self.bounds[0]).all():
+        if self.bounds is None or not self.is_bounded:
             raise ArgumentError(
                 f"{self} is unbounded, so it has no uniform distribution. "
                 "Give a bounded safe set, or use states='visited' or 'initial'."
@@ -84,14 +107,6 @@ class SafeSet(ABC):
         """`contains` for one checked state. It runs at every step of a rollout."""
         return bool(self.holds(state[None])[0])
 
-    def fails(self, reward: Any) -> Any:
-        """Whether terminating with this reward is an exit, wherever the state is."""
-        return False
-
-    def succeeds(self, reward: Any) -> Any:
-        """Whether terminating with this reward stays safe for the rest of a horizon."""
-        return False
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SafeSet) and self.to_dict() == other.to_dict()
 
@@ -102,6 +117,18 @@ class SafeSet(ABC):
 class Box(SafeSet):
     """All states with `low <= state <= high`. A bound may be infinite unless states are drawn uniformly."""
 
+    @staticmethod
+    def of(ranges: Mapping[Any, Any] | None = None, /, **named: Any) -> SafeSet:
+        """Bound some coordinates by name, and leave the others free: `Box.of(gap=(5, 15), speed=(None, 30))`.
+
+        Args:
+            ranges: The same as a mapping, whose keys may also be positions, Dict keys or names with spaces.
+            named: A pair (low, high) for each name. None leaves that side free.
+        """
+        if not isinstance(ranges, Mapping | None):
+            raise ArgumentError(f"Box.of({ranges!r:.100}) is not allowed: give names with pairs, as in gap=(5, 15).")
+        return NamedRanges({**(ranges or {}), **named})
+
     def __init__(self, low: ArrayLike, high: ArrayLike) -> None:
         self.low, self.high = vector("low", low, finite=False), vector("high", high, finite=False)
         if self.low.shape != self.high.shape or not (self.low < self.high).all():
@@ -111,9 +138,10 @@ class Box(SafeSet):
             )
         # Clipped to the finite floats, so that one comparison also rules out an infinite state.
         self._lows, self._highs = np.nan_to_num([self.low, self.high]).tolist()
-        self._normals = np.hstack([np.eye(len(self.low)), -np.eye(len(self.low))])
         offsets = np.concatenate([-self.low, self.high])
-        self._normals, self._offsets = self._normals[:, np.isfinite(offsets)], offsets[np.isfinite(offsets)]
+        faces = np.flatnonzero(np.isfinite(offsets))
+        self._normals, self._offsets = np.zeros((len(self.low), len(faces))), offsets[faces]
+        self._normals[faces % len(self.low), np.arange(len(faces))] = np.where(faces < len(self.low), 1, -1)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
@@ -133,8 +161,14 @@ class Box(SafeSet):
         values = state.tolist()
         return all(map(operator.le, self._lows, values)) and all(map(operator.le, values, self._highs))
 
-    def _sample(self, rng: np.random.Generator, count: int) -> Array:
-        return rng.uniform(self.low, self.high, (count, len(self.low)))
+    def in_words(self, names: Sequence[str]) -> str:
+        ranges = []
+        for name, low, high in zip(names, self.low, self.high, strict=True):
+            if math.isfinite(low) and math.isfinite(high):
+                ranges.append(f"{name} from {low:.10g} to {high:.10g}")
+            elif math.isfinite(low) or math.isfinite(high):
+                ranges.append(f"{name} at least {low:.10g}" if math.isfinite(low) else f"{name} at most {high:.10g}")
+        return listed(ranges) if ranges else "any finite state"
 
     def to_dict(self) -> dict[str, Any]:
         low, high = ([x if math.isfinite(x) else None for x in edge.tolist()] for edge in self.bounds)
@@ -142,6 +176,50 @@ class Box(SafeSet):
 
     def __repr__(self) -> str:
         return f"Box(low={show_state(self.low)}, high={show_state(self.high)})"
+
+
+class NamedRanges(SafeSet):
+    """What `Box.of` gives. It becomes a `Box` once the names of the state are known."""
+
+    bounds = None
+
+    def __init__(self, ranges: Mapping[Any, Any]) -> None:
+        if not ranges:
+            raise ArgumentError("Box.of() bounds nothing: give at least one name with a pair, as in gap=(5, 15).")
+        self._ranges = {name: _checked_range(name, pair) for name, pair in ranges.items()}
+
+    def on(self, names: Sequence[str]) -> SafeSet:
+        low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+        for name, (least, most) in self._ranges.items():
+            by_position = isinstance(name, int | np.integer) and -len(names) <= name < len(names)
+            found = [int(name)] if by_position else positions_of(str(name), names)
+            if not found:
+                raise ArgumentError(
+                    f"The safe set bounds {name!r}, which is not one coordinate of the state. In order, from "
+                    f"position 0, those are: {listed(names)}. Use one of them."
+                )
+            low[found], high[found] = np.maximum(low[found], least), np.minimum(high[found], most)
+        return Box(low, high)
+
+    def clearances(self, states: Array) -> Array:
+        raise ArgumentError(f"{self} does not know the state's names yet. Use certificate.safe_set, which does.")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": "named", "ranges": repr(self._ranges)}
+
+    def __repr__(self) -> str:
+        return f"Box.of({self._ranges})"
+
+
+def _checked_range(name: object, pair: Any) -> tuple[float, float]:
+    try:
+        low, high = pair
+        low, high = -math.inf if low is None else float(low), math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise ArgumentError(f"{name}={pair!r:.100} is not a range: give (low, high), with None for a free side.")
+    return low, high
 
 
 class Ellipsoid(SafeSet):
@@ -217,13 +295,15 @@ class Region(SafeSet):
         self._box = bounds if isinstance(bounds, Box) else Box(*bounds)
         self._margin = margin
         self._fingerprint = fingerprint(margin)
-        self._takes_batches = self._try_margin()
-
-    def _try_margin(self) -> bool:
         low, high = self.bounds
         low = np.where(np.isfinite(low), low, np.minimum(high, 1) - 2)
         high = np.where(np.isfinite(high), high, low + 2)
-        points = np.random.default_rng(0).uniform(low, high, (len(low) + 16, len(low)))
+        points = np.random.default_rng(0).uniform(low, high, (len(low) + _FLATNESS_POINTS, len(low)))
+        self._nudges = 1e-5 * (high - low) * np.random.default_rng(1).uniform(-1, 1, (8, len(low)))
+        self._takes_batches = self._try_margin(points[: len(low) + 16])
+        self.clearances(points)
+
+    def _try_margin(self, points: Array) -> bool:
         try:
             together = np.asarray(self._margin(points.copy()), dtype=float).reshape(len(points))
         except Exception:
@@ -233,7 +313,7 @@ class Region(SafeSet):
         except Exception as error:
             if together is None:
                 raise ArgumentError(
-                    f"margin={self._margin!r} failed on a state of {len(low)} numbers ({error!r}). "
+                    f"margin={self._margin!r} failed on a state of {points.shape[1]} numbers ({error!r}). "
                     "Give a function from a state to one number, positive inside."
                 ) from error
             return True
@@ -251,15 +331,24 @@ class Region(SafeSet):
         finite = np.isfinite(rows).all(axis=1)
         margins = np.full(len(rows), -np.inf)
         if finite.any():
-            evaluate = self._margin if self._takes_batches else self._one_by_one
-            found = np.ravel(evaluate(rows[finite]))
-            if found.dtype == bool:  # False would read as 0, which is inside
-                raise ArgumentError("margin returned True or False: return a number, negative outside the set.")
-            margins[finite] = found
+            margins[finite] = self._margins(rows[finite])
+        if not margins.all():
+            self._check_not_flat(rows[margins == 0][0])
         return np.concatenate([margins.reshape(*states.shape[:-1], 1), self._box.clearances(states)], axis=-1)
 
-    def _sample(self, rng: np.random.Generator, count: int) -> Array:
-        return self._box._sample(rng, count)
+    def _margins(self, rows: Array) -> Array:
+        found = np.ravel(self._margin(rows) if self._takes_batches else self._one_by_one(rows))
+        if found.dtype == bool:  # False would read as 0, which is inside
+            raise ArgumentError("margin returned True or False: return a number, negative outside the set.")
+        return found
+
+    def _check_not_flat(self, state: Array) -> None:
+        """A margin of 0 is right on the edge. All around a state, it hides an obstacle inside the set."""
+        if not self._margins(np.clip(state + self._nudges, *self.bounds)).any() and self._box.margin(state) > 0:
+            raise ArgumentError(
+                f"margin is exactly 0 all around {show_state(state)}, and 0 counts as safe. Return a negative number "
+                "where a state is unsafe and a positive one where it is safe, as a signed distance does."
+            )
 
     def to_dict(self) -> dict[str, Any]:
         return {**self._box.to_dict(), "kind": "region", "margin": self._fingerprint}
@@ -283,18 +372,10 @@ class _StoredRegion(Region):
         )
 
 
-class NotTerminated(SafeSet):
-    """Safe means that the env does not report `terminated`. Use it with `states="visited"` or `"initial"`.
+class AllStates(SafeSet):
+    """Every finite state: the safe set where the user gave none."""
 
-    A termination whose last reward is at least `success_reward` is a goal reached, and counts as safe.
-    """
-
-    def __init__(self, success_reward: float | None = None) -> None:
-        self.success_reward = None if success_reward is None else number("success_reward", success_reward)
-
-    @property
-    def bounds(self) -> None:
-        return None
+    bounds = None
 
     def clearances(self, states: Array) -> Array:
         return np.empty((*states.shape[:-1], 0))
@@ -302,14 +383,22 @@ class NotTerminated(SafeSet):
     def holds_one(self, state: Array) -> bool:
         return all(map(math.isfinite, state.tolist()))
 
-    def fails(self, reward: Any) -> Any:
-        return np.logical_not(self.succeeds(reward))
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": "all"}
 
-    def succeeds(self, reward: Any) -> Any:
-        return self.success_reward is not None and reward >= self.success_reward
+    def __repr__(self) -> str:
+        return "The set of all states"
 
-    def _sample(self, rng: np.random.Generator, count: int) -> Array:
-        raise AssertionError("sample() refuses a set without bounds")
+
+class NotTerminated(AllStates):
+    """Safe means that the env does not report `terminated`.
+
+    Args:
+        success_reward: A termination whose last reward is at least this is a goal reached, and counts as safe.
+    """
+
+    def __init__(self, success_reward: float | None = None) -> None:
+        self.success_reward = None if success_reward is None else number("success_reward", success_reward)
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "not_terminated", "success_reward": self.success_reward}
@@ -330,6 +419,8 @@ def checked_set(safe_set: object) -> SafeSet:
 
 def set_from_dict(data: Mapping[str, Any]) -> SafeSet:
     """The inverse of `SafeSet.to_dict`."""
+    if data["kind"] == "all":
+        return AllStates()
     if data["kind"] == "not_terminated":
         return NotTerminated(data["success_reward"])
     if data["kind"] == "ellipsoid":

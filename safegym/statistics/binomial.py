@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from decimal import ROUND_FLOOR, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,14 @@ def percent(fraction: float) -> str:
     places = 2 if fraction >= 1 else max(2, min(14, math.ceil(-math.log10(1 - fraction)) - 1))
     cut = (Decimal(repr(float(fraction))) * 100).quantize(Decimal(1).scaleb(-places), ROUND_FLOOR)
     return f"{cut.normalize():f}%"
+
+
+def percent_up(fraction: float) -> str:
+    """An upper bound as a percentage, rounded up."""
+    places = 2 if fraction <= 0 else max(2, min(14, math.ceil(-math.log10(fraction)) - 1))
+    return (
+        f"{(Decimal(repr(float(fraction))) * 100).quantize(Decimal(1).scaleb(-places), ROUND_CEILING).normalize():f}%"
+    )
 
 
 def upper_bound(hits: Any, trials: Any, level: float) -> Array:
