@@ -3,21 +3,23 @@
 The names below, and `safegym.sb3`, are the public interface. All other modules may change.
 """
 
-from safegym.api import certify, check
-from safegym.certificate.audits import audit
+from safegym.api import audit, certify, certify_data, check, collect
+from safegym.certificate.comparing import compare
 from safegym.certificate.result import Certificate, load
 from safegym.environment.adapters import register_adapter
 from safegym.errors import SafeGymError, SafeGymWarning
-from safegym.logs.certifying import certify_data, collect
 from safegym.methods.calibrated import Calibrated
+from safegym.methods.episodes import Episodes
 from safegym.methods.exact import Exact
 from safegym.methods.paper.rbc import RBC1, RBC2
 from safegym.methods.paper.sbc import SBC
 from safegym.policies.pid import PID
 from safegym.policies.sb3 import SB3Policy
+from safegym.reporting.replaying import replay
 from safegym.safety.sets import Ball, Box, Ellipsoid, NotTerminated, Region
 from safegym.wrappers.noise import ActionNoise, ObservationNoise
 from safegym.wrappers.safety import PACSafetyWrapper
+from safegym.wrappers.shield import Shield
 from safegym.wrappers.vector import VectorPACSafetyWrapper
 
 __version__ = "0.1.0"
@@ -32,6 +34,7 @@ __all__ = [
     "Calibrated",
     "Certificate",
     "Ellipsoid",
+    "Episodes",
     "Exact",
     "NotTerminated",
     "ObservationNoise",
@@ -40,12 +43,15 @@ __all__ = [
     "SB3Policy",
     "SafeGymError",
     "SafeGymWarning",
+    "Shield",
     "VectorPACSafetyWrapper",
     "audit",
     "certify",
     "certify_data",
     "check",
     "collect",
+    "compare",
     "load",
     "register_adapter",
+    "replay",
 ]

@@ -8,8 +8,8 @@ import click
 import numpy as np
 
 import safegym
+from safegym.cli import flags, run
 from safegym.cli import options as shared
-from safegym.cli import run
 from safegym.environment.making import maker_for, server_arguments
 from safegym.helpers.files import check_writable
 from safegym.helpers.validation import show_state
@@ -23,8 +23,8 @@ TIMED_DRAWS = 10
 def command(function):
     """Make a script's function a command with the shared options and the exit statuses of `safegym`."""
     for option in (
-        shared.method_options,
-        shared.policy_options,
+        flags.method_flags,
+        flags.policy_flags,
         click.option("--plan-only", is_flag=True, help="Stop after the plan."),
         click.option("--out", type=Path, default="output", show_default=True, help="A folder for the results."),
         click.option("--run-dir", help="Keeps finished chunks, so that the same command resumes."),

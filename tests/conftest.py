@@ -9,6 +9,7 @@ import pytest
 
 import safegym
 import safegym.cli
+from safegym.execution import workers
 from tests.systems import LOTKA
 
 # A shell's background job ignores Ctrl-C, and the processes that the tests interrupt would inherit that.
@@ -32,3 +33,16 @@ def cli(capsys, tmp_path, monkeypatch):
         return SimpleNamespace(status=status, **capsys.readouterr()._asdict())
 
     return run
+
+
+@pytest.fixture
+def drawn(monkeypatch):
+    """The chunks of samples that this process really draws."""
+    chunks, original = [], workers.run_chunk
+
+    def run_chunk(live, route, chunk):
+        chunks.extend([chunk] * (chunk.stage != "drift"))
+        return original(live, route, chunk)
+
+    monkeypatch.setattr(workers, "run_chunk", run_chunk)
+    return chunks

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import stats
 
 import safegym
-from safegym.execution.runs import sampling_session
+from safegym.execution.runs import open_run
 from safegym_envs.benchmarks.noise import Uniform
 from safegym_envs.benchmarks.systems import BENCHMARKS, Benchmark
 from safegym_envs.env import SystemEnv, SystemVectorEnv
@@ -98,9 +98,9 @@ def near(count, trials, rate):
 
 
 def draws(env, policy=None, *, n_states=40, n_draws=30, seed=0, **options):
-    """The exits of each sampled state, as any method would be given them, and the session's record."""
-    with sampling_session(env, policy, purpose={}, seed=seed, **options) as session:
-        return session.sampler.draw("test", n_states, n_draws), session.record
+    """The exits of each sampled state, as any method would be given them, and the run's record."""
+    with open_run(env, policy, seed=seed, **options) as run:
+        return run.start({}).draw("test", n_states, n_draws), run.finish()[0]
 
 
 def is_binomial(samples, rate):
@@ -128,3 +128,8 @@ def wait_until(condition, seconds=90):
     while not condition():
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.02)
+
+
+def rest(observation):
+    """The action 0, on a line."""
+    return np.zeros(1)

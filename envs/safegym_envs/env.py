@@ -1,5 +1,6 @@
 """A system as a Gymnasium env and as a native vector env."""
 
+import itertools
 from typing import Any
 
 import gymnasium as gym
@@ -91,8 +92,28 @@ class SystemEnv(_Offers, gym.Env[Array, Array]):
         self.system.close()
 
 
+class _OwnStreams:
+    """Draws like one generator, but each copy's numbers come from its own, just as they do in a single env."""
+
+    def __init__(self, generators: list[np.random.Generator]) -> None:
+        self.generators = generators
+
+    def uniform(self, low: float, high: float, size: Any) -> Array:
+        return np.asarray(low + (high - low) * self._each(np.random.Generator.random, size))
+
+    def beta(self, first: float, second: float, size: Any) -> Array:
+        return self._each(lambda generator, shape: generator.beta(first, second, shape), size)
+
+    def _each(self, draw: Any, size: Any) -> Array:
+        shape = None if isinstance(size, int) else size[:-1] or None
+        return np.moveaxis(np.array([draw(generator, shape) for generator in self.generators]), 0, -1)
+
+
 class SystemVectorEnv(_Offers, VectorEnv[Array, Array, Array]):
-    """Many copies of a system in one array. `options={"state": x}` takes one state or one for each copy."""
+    """Many copies of a system in one array. `options={"state": x}` takes one state or one for each copy.
+
+    With a list of seeds, each copy runs the episode that a single env runs from its seed.
+    """
 
     metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
     pure = True
@@ -101,26 +122,47 @@ class SystemVectorEnv(_Offers, VectorEnv[Array, Array, Array]):
         self, system: System, num_envs: int = 1, max_episode_steps: int | None = None, render_mode: str | None = None
     ) -> None:
         self.single_observation_space, self.single_action_space = self._adopt(system, render_mode)
-        self.num_envs = num_envs
-        self.observation_space = batch_space(self.single_observation_space, num_envs)
-        self.action_space = batch_space(self.single_action_space, num_envs)
+        self._resize(num_envs)
         self._time_limit = max_episode_steps or np.inf
+        self._streams: _OwnStreams | None = None
 
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Array, Info]:
-        super().reset(seed=seed)
+    def _resize(self, count: int) -> None:
+        self.num_envs = count
+        self.observation_space = batch_space(self.single_observation_space, count)
+        self.action_space = batch_space(self.single_action_space, count)
+
+    @property
+    def _noise(self) -> Any:
+        return self._streams or self.np_random
+
+    def keep_envs(self, kept: Array) -> None:
+        """Drop the copies for which `kept` is False, so that finished episodes cost no more steps."""
+        self._internal, self._elapsed, self._done = self._current()[:, kept], self._elapsed[kept], self._done[kept]
+        if self._streams:
+            self._streams = _OwnStreams(list(itertools.compress(self._streams.generators, kept)))
+        self._resize(len(self._done))
+
+    def reset(self, *, seed: Any = None, options: Info | None = None) -> tuple[Array, Info]:
+        self._streams = None
+        if isinstance(seed, list):
+            self._streams = _OwnStreams([np.random.default_rng(one) for one in seed])
+            self._resize(len(seed))
+        super().reset(seed=seed[0] if self._streams else seed)
         shape = (self.num_envs, len(self.state_names))
         if options and "state" in options:
             states = np.broadcast_to(_checked("state", options["state"], shape, shape[1:]), shape)
+        elif self._streams:
+            states = np.concatenate([self.safe_set.sample(generator, 1) for generator in self._streams.generators])
         else:
             states = self.safe_set.sample(self.np_random, self.num_envs)
-        self._internal = self.system.begin(np.array(states.T, order="C"), self.np_random)
+        self._internal = self.system.begin(np.array(states.T, order="C"), self._noise)
         self._elapsed = np.zeros(self.num_envs, dtype=np.int32)
         self._done = np.zeros(self.num_envs, dtype=bool)
         return self.system.observe(self._internal).T, {}
 
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, Info]:
         bounded = _checked("actions", actions, (self.num_envs, self.system.action_size)).T.clip(-1, 1)
-        self._internal = self.system.advance(self._current(), bounded, self.np_random)
+        self._internal = self.system.advance(self._current(), bounded, self._noise)
         self._elapsed += 1
         restarting = self._done
         if restarting.any():

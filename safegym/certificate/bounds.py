@@ -7,7 +7,7 @@ import numpy as np
 
 from safegym.methods.paper.barrier import BarrierBound
 from safegym.methods.paper.polynomials import Bernstein
-from safegym.risk_models.bounds import Bound, CalibratedBound, ConstantBound, RiskModel
+from safegym.risk_models.bounds import BandBound, Bound, CalibratedBound, ConstantBound, RiskModel
 from safegym.risk_models.scorers import scorer_from_dict
 
 
@@ -22,4 +22,6 @@ def bound_from_dict(data: Mapping[str, Any]) -> Bound:
         case "calibrated":
             model = RiskModel(scorer_from_dict(data["scorer"]), list(data["knots"]), list(data["rates"]))
             return CalibratedBound(model, float(data["floor"]), float(data["inflation"]))
+        case "bands":
+            return BandBound(scorer_from_dict(data["scorer"]), list(data["edges"]), list(data["bounds"]))
     raise ValueError(f"unknown bound {data['kind']!r}")

@@ -1,132 +1,223 @@
-"""The checks that run before sampling, and the route that they choose."""
+"""Running the checks that precede sampling, and choosing the route from what they find."""
 
+import copy
 import re
 from dataclasses import dataclass
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from safegym.checks import reached_states, set_states
-from safegym.checks.trials import Prober
-from safegym.environment.noise import borrowed_globals, stream
-from safegym.errors import ArgumentError
-from safegym.helpers.objects import fingerprint
+from safegym.checks import copies, drift, reached_states, set_states
+from safegym.checks.policy import PolicyFindings, check_policy
+from safegym.checks.trials import Trial, run_trial, same
+from safegym.checks.units import state_beside_observation, unit_warnings
+from safegym.environment.noise import draw_seed, stream
+from safegym.helpers.fingerprints import fingerprint
+from safegym.helpers.heartbeat import naming_the_state_on_error
+from safegym.identity.envs import Change
 from safegym.safety.sets import Region
-from safegym.sampling.by_episode import EpisodeSimulator
-from safegym.sampling.by_reset import ResetSimulator
-from safegym.sampling.by_vector import VectorSimulator
-from safegym.sampling.chunks import Route, Simulator
-from safegym.sampling.problem import Loop
+from safegym.sampling.chunks import Route
+from safegym.sampling.live import LiveProblem
+from safegym.sampling.sampler import SHARED_NOISE, refuse_long_horizon
 
-UNSEEN_GENERATOR = (
-    "The env's seed drives a generator that cannot be reseeded in mid-episode, so only one draw of each state is "
-    "sound. For more, and tighter bounds, draw all noise from the env's np_random."
-)
-_COPIES_FOR_COSTLY_POLICY = 64
-_WRAPPERS_WITH_MEMORY = {"FrameStackObservation", "DelayObservation", "StickyAction", "TimeAwareObservation"}
-_SIMULATORS: dict[str, type[Simulator]] = {
-    "vector": VectorSimulator,
-    "reset": ResetSimulator,
-    "snapshot": EpisodeSimulator,
-    "replay": EpisodeSimulator,
-}
+_COPIES = 64  # for a policy whose calls are costly, and for whole episodes in a vector env
+_EPISODE_TRIAL_STEPS = 3
 _ROUTES = {
-    "vector": "States are set in the env's native vector env.",
+    "vector": "The env's native vector env is used.",
     "reset": "States are set by reset, beneath the env's wrappers.",
     "snapshot": "Draws start from copies of the env, which went on exactly as the original did.",
     "replay": "Draws start by replaying the episode from its seed, then take fresh noise.",
+    "episodes": "Whole episodes are run by reset and step alone.",
 }
+
+
+@dataclass(frozen=True)
+class RouteFindings:
+    """What the trials for one way of reaching states found."""
+
+    route: Route
+    policy: PolicyFindings
+    trials: list[Trial]
+    remarks: list[str]
+    varied: bool = False  # draws differed between seeds
+    single_draws: bool = False  # draws from one state might share noise that cannot be reseeded
 
 
 @dataclass(frozen=True)
 class CheckReport:
     """What the checks found. They raise where sampling would be unsound."""
 
-    route: Route
-    findings: tuple[str, ...]
-    deterministic: bool | None  # None where no step was taken
-    has_memory: bool
-    single_draws: bool  # draws from one state might share noise that cannot be reseeded
-    steps: int
+    found: RouteFindings
+    findings: tuple[str, ...]  # all of it, in words
+    warnings: tuple[str, ...]
+    saw_noise: bool
+    changed: frozenset[Change]  # the env's attributes that are state
     behaviour: str | None  # a digest of the trials, which tells an edited env from the one it was
 
 
-def simulator_for(loop: Loop, route: Route) -> Simulator:
-    """The simulator that follows a route."""
-    return _SIMULATORS[route.kind](loop, route)
+def is_vouched_for(live: LiveProblem) -> bool:
+    """Whether states are set in a vector env that is declared pure, so that no stepping check is needed."""
+    if not live.problem.sets_states or live.problem.whole_episodes or not copies.has_vector_entry(live):
+        return False
+    with live.noise.borrowed():
+        return copies.why_not_the_same_system(live) is None and copies.is_declared_pure(live)
 
 
-class Checker:
-    """Checks a loop. `most_steps` is known before `run` spends any."""
+def most_steps(live: LiveProblem) -> int:
+    """The most steps that the checks before and after sampling may take on an env that is not vouched for."""
+    if live.problem.whole_episodes:
+        return 4 * _EPISODE_TRIAL_STEPS + copies.MAX_STEPS + set_states.MAX_EFFECT_STEPS * live.problem.sets_states
+    if not live.problem.sets_states:
+        return reached_states.MAX_STEPS + 2 * copies.MAX_STEPS + 2 * drift.MAX_STEPS
+    return set_states.MAX_STEPS + copies.MAX_STEPS + copies.MAX_VECTOR_STEPS * copies.has_vector_entry(live)
 
-    def __init__(self, loop: Loop, seed: int, *, copies: int | None = None, thorough: bool = False) -> None:
-        self._loop, self._copies = loop, copies
-        self._prober = Prober(loop, stream(seed, "checks"))
-        with borrowed_globals():
-            self._vouched = set_states.is_vouched_for(self._prober)
-        self._takes_steps = thorough or not self._vouched
-        stepping = set_states.MAX_STEPS if loop.recipe.sets_states else reached_states.MAX_STEPS
-        self.most_steps = stepping + reached_states.MAX_STEPS // 5 if self._takes_steps else 0
 
-    def run(self) -> CheckReport:
-        """Run the checks, leaving the global generators as they were."""
-        prober = self._prober
-        with borrowed_globals():
-            prober.seed_everything(self._loop.lane, prober.seed())
-            route, varied = self._for_set_states() if self._loop.recipe.sets_states else self._for_episodes()
-        varied |= prober.unseen_generator
-        deterministic = not (varied or prober.noise_sources) if self._takes_steps else None
-        if prober.noise_sources:
-            sources = re.sub(r"(env\.)+", "env.", ", ".join(sorted(prober.noise_sources)))
-            prober.findings.append(f"Noise comes from {sources}, and differs between draws.")
-        elif prober.unseen_generator:
-            prober.findings.append(UNSEEN_GENERATOR)
-        elif self._takes_steps:
-            prober.findings.append(
-                "The noise differs between draws."
-                if varied
-                else "The loop is deterministic as far as was seen: each state is either safe or not."
-            )
-        has_memory = prober.policy_has_memory or any(
-            wrapper["class"] in _WRAPPERS_WITH_MEMORY for wrapper in self._loop.recipe.identity["wrappers"]
+def run_checks(
+    live: LiveProblem, seed: int, *, wanted_copies: int | None, vouched: bool, thorough: bool
+) -> CheckReport:
+    """Run the checks, leaving all generators as they were.
+
+    Args:
+        wanted_copies: The envs to step side by side, if that is sound. None chooses by the policy.
+        vouched: What `is_vouched_for` said.
+        thorough: Take trial steps even on an env that is vouched for.
+    """
+    rng, problem = stream(seed, "checks"), live.problem
+    functions = fingerprint([problem.rule.unsafe and problem.rule.unsafe.source, problem.features])
+    with live.noise.borrowed(), naming_the_state_on_error():
+        live.noise.seed_all(live.handle.env, draw_seed(rng))
+        if problem.whole_episodes:
+            found = _for_whole_episodes(live, rng, wanted_copies, functions)
+        elif problem.sets_states:
+            found = _for_set_states(live, rng, wanted_copies, vouched, thorough)
+        else:
+            found = _for_reached_states(live, rng, wanted_copies)
+        warnings = unit_warnings(live, draw_seed(rng), [trial.path for trial in found.trials])
+        changed = live.changed_attributes(quick=False).union(*(trial.changed for trial in found.trials))
+    if not problem.whole_episodes and _functions_changed(live, functions):
+        warnings.append(
+            "The unsafe or features function changes as it is called. Draws do not follow each other in time, so it "
+            "must not remember earlier steps. Put such memory in a wrapper, and read it from info."
         )
-        repeatable = route.reproducible and self._takes_steps
-        behaviour = fingerprint([path.astype(np.float32) for path in prober.paths[:2]]) if repeatable else None
-        findings = (*prober.findings, _ROUTES[route.kind])
-        return CheckReport(route, findings, deterministic, has_memory, prober.unseen_generator, prober.steps, behaviour)
+    sources = found.policy.noise_sources.union(*(trial.drawn_from for trial in found.trials))
+    findings = [state_beside_observation(live, trial.steps[0]) for trial in found.trials[:1] if thorough]
+    findings += [*found.remarks, *_about_noise(live, found, sources), _ROUTES[found.route.kind]]
+    repeatable = found.route.reproducible and found.trials
+    behaviour = fingerprint([trial.path.astype(np.float32) for trial in found.trials[:2]]) if repeatable else None
+    saw_noise = bool(sources or found.varied or not found.trials)
+    return CheckReport(found, tuple(findings), tuple(warnings), saw_noise, frozenset(changed), behaviour)
 
-    def _for_set_states(self) -> tuple[Route, bool]:
-        prober, recipe = self._prober, self._loop.recipe
-        states = set_states.check_states(prober)
-        reproducible, varied = set_states.check_steps(prober, states) if self._takes_steps else (True, False)
-        if self._vouched or (reproducible and set_states.vector_agrees(prober, states, varied)):
-            plain = recipe.policy.pure and recipe.states == "uniform" and not isinstance(recipe.safe_set, Region)
-            return Route("vector", pure=self._vouched and plain), varied
-        return Route("reset", self._count_copies(None), reproducible=reproducible), varied
 
-    def _for_episodes(self) -> tuple[Route, bool]:
-        outside_noise = reached_states.check_replay(self._prober)
-        visited, horizon = self._loop.recipe.states == "visited", self._loop.recipe.horizon
-        # Such a draw repeats its episode's future, and a future that ends early and safely is picked more often.
-        if visited and horizon > 1 and self._prober.unseen_generator:
-            raise ArgumentError(
-                f"horizon={horizon} under states='visited' could understate the risk, because the env's seed drives a "
-                "generator that cannot be reseeded in mid-episode. Use horizon=1 or states='initial', or draw all "
-                "noise from the env's np_random."
-            )
-        faithful = reached_states.copy_is_faithful(self._prober) if visited else None
-        return Route(
-            "snapshot" if faithful else "replay", self._count_copies(faithful), outside_noise=outside_noise
-        ), False
+def _functions_changed(live: LiveProblem, before: str) -> bool:
+    unsafe = live.problem.rule.unsafe
+    return fingerprint([unsafe and unsafe.source, live.problem.features]) != before
 
-    def _count_copies(self, faithful: bool | None) -> int:
-        loop = self._loop
-        wanted = self._copies or (_COPIES_FOR_COSTLY_POLICY if loop.recipe.policy.costly else 1)
-        if wanted == 1 or loop.exclusive or loop.policy_reads_env:
-            return 1
-        if isinstance(loop.recipe.env, gym.Env):
-            return wanted if (reached_states.copy_is_faithful(self._prober) if faithful is None else faithful) else 1
-        try:
-            return wanted if reached_states.lanes_are_apart(self._prober) else 1
-        except ArgumentError:
-            return 1
+
+def _about_noise(live: LiveProblem, found: RouteFindings, sources: frozenset[str]) -> list[str]:
+    if sources:
+        names = re.sub(r"(env\.)+", "env.", ", ".join(sorted(sources)))
+        return [f"Noise comes from {names}, and differs between draws."]
+    if found.single_draws:
+        return [SHARED_NOISE]
+    if found.varied:
+        return ["The noise differs between draws."]
+    if not found.trials or live.problem.whole_episodes:
+        return []
+    # An episode's first steps say little of the rest, whereas set states come from all over the safe set.
+    guess = " The loop may be deterministic." if live.problem.sets_states else ""
+    return [f"No noise was seen in {live.trial_steps} trial steps, which cannot rule out rare or late noise.{guess}"]
+
+
+def _count_copies(live: LiveProblem, rng: np.random.Generator, wanted: int | None, remarks: list[str]) -> int:
+    wanted = wanted or (_COPIES if live.policy.costly else 1)
+    if wanted == 1:
+        return 1
+    if not isinstance(live.problem.env, gym.Env):
+        reason = copies.why_not_siblings(live, rng)
+    elif live.problem.whole_episodes:
+        reason = "a live env is never copied; an id or a function that makes the env would be faster"
+    else:
+        reason = copies.why_not_copies(live, rng)
+    if reason:
+        remarks.append(f"The policy drives one env at a time, since {reason}.")
+    return 1 if reason else wanted
+
+
+def _for_set_states(
+    live: LiveProblem, rng: np.random.Generator, wanted_copies: int | None, vouched: bool, thorough: bool
+) -> RouteFindings:
+    states, observations = set_states.check_states(live, rng)
+    policy, remarks = check_policy(live, rng, observations), ["The state takes effect at reset."]
+    trials, reproducible, varied = (
+        set_states.check_steps(live, rng, states) if thorough or not vouched else ([], True, False)
+    )
+    if trials and reproducible:
+        remarks.append("A draw is fixed by its state and seed, whatever came before it.")
+    elif trials:
+        remarks.append(
+            "No seed fixes this env's noise, so runs will differ. Draws showed no dependence on earlier ones."
+        )
+    if vouched:
+        problem = live.problem
+        plain = live.policy.pure and problem.states_kind == "uniform" and not isinstance(problem.rule.safe_set, Region)
+        return RouteFindings(Route("vector", pure=plain), policy, trials, remarks, varied)
+    if reproducible and copies.has_vector_entry(live):
+        reason = copies.why_not_the_same_system(live) or copies.why_not_vector(live, rng, states)
+        if reason is None:
+            return RouteFindings(Route("vector"), policy, trials, remarks, varied)
+        remarks.append(f"The native vector env is not used, since {reason}.")
+    route = Route("reset", _count_copies(live, rng, wanted_copies, remarks), reproducible=reproducible)
+    return RouteFindings(route, policy, trials, remarks, varied)
+
+
+def _start_observations(live: LiveProblem, rng: np.random.Generator, count: int) -> list[Any]:
+    return [copy.deepcopy(live.seen(live.handle, live.handle.reset(draw_seed(rng)))) for _ in range(count)]
+
+
+def _for_reached_states(live: LiveProblem, rng: np.random.Generator, wanted_copies: int | None) -> RouteFindings:
+    policy = check_policy(live, rng, _start_observations(live, rng, 4))
+    trials = reached_states.two_episodes(live, rng)
+    later = [observation for trial in trials for observation in trial.observations]
+    if len(later) > 1:  # where episodes begin alike, only later observations show a hidden memory
+        policy = check_policy(live, rng, [*later, *policy.observations])
+    explained = policy.noise_sources or any(map(reached_states.uses_generators, trials))
+    unseen = not explained and not same(trials[0].path, trials[1].path)
+    outside_noise = reached_states.uses_outside_noise(live, trials, policy.noise_sources)
+    reached_states.check_replay(live, Route("replay", outside_noise=outside_noise), draw_seed(rng))
+    kind, remarks = "replay", ["An episode is fixed by its seed and actions, whatever came before it."]
+    if live.problem.states_kind == "visited":
+        if unseen and live.problem.horizon > 1:
+            raise refuse_long_horizon(live.problem.horizon)
+        reason = copies.why_not_copies(live, rng)
+        kind = "replay" if reason else "snapshot"
+        remarks += [f"The env is not copied, since {reason}."] if reason else []
+    route = Route(kind, _count_copies(live, rng, wanted_copies, remarks), outside_noise=outside_noise)
+    return RouteFindings(route, policy, trials, remarks, varied=unseen, single_draws=unseen)
+
+
+def _for_whole_episodes(
+    live: LiveProblem, rng: np.random.Generator, wanted_copies: int | None, functions: str
+) -> RouteFindings:
+    remarks: list[str] = []
+    if live.problem.sets_states:
+        states, observations = set_states.check_states(live, rng)
+        trials = [run_trial(live, draw_seed(rng), state, _EPISODE_TRIAL_STEPS) for state in states[-2:]]
+        if not live.exclusive:
+            set_states.check_effect(live, draw_seed(rng), states, trials[0].steps[1].action)
+        remarks.append("The state takes effect at reset.")
+    else:
+        trials = reached_states.two_episodes(live, rng, _EPISODE_TRIAL_STEPS)
+        observations = _start_observations(live, rng, 2)
+    policy = check_policy(live, rng, [*observations, *(seen for trial in trials for seen in trial.observations)])
+    # Nothing has shown that a seed fixes an episode, so a chunk that is lost is never run again.
+    if not policy.follows_its_seed or _functions_changed(live, functions):
+        remarks.append("One env runs at a time, since the policy or one of your functions may remember earlier steps.")
+        return RouteFindings(Route("episodes", reproducible=False), policy, trials, remarks)
+    if copies.has_vector_entry(live) and wanted_copies != 1:
+        reason = copies.why_not_the_same_system(live) or copies.why_not_vector_episodes(live, trials)
+        if reason is None:
+            return RouteFindings(Route("vector", wanted_copies or _COPIES, reproducible=False), policy, trials, remarks)
+        remarks.append(f"The native vector env is not used, since {reason}.")
+    route = Route("episodes", _count_copies(live, rng, wanted_copies, remarks), reproducible=False)
+    return RouteFindings(route, policy, trials, remarks)

@@ -1,67 +1,65 @@
 """Checks for envs whose state is set at reset."""
 
-import contextlib
 import copy
-import dataclasses
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from safegym.checks.trials import Prober, same
+from safegym.checks.trials import Trial, check_noise_differs, is_over, run_trial, same, trial_step
+from safegym.environment.adapters import MUJOCO
 from safegym.environment.copying import copy_env
-from safegym.environment.layers import flat_state
-from safegym.errors import ArgumentError, SafeGymError
+from safegym.environment.noise import draw_seed
+from safegym.environment.states import flat_state
+from safegym.errors import ArgumentError
+from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.objects import package_of
 from safegym.helpers.validation import Array, show_state
-from safegym.sampling.by_vector import VectorSimulator, has_vector_twin
-from safegym.sampling.chunks import Chunk, Route
-from safegym.sampling.problem import States, blaming
+from safegym.safety.steps import Step
+from safegym.sampling.live import LiveProblem
 
 _STEPS = 2
 _HISTORY_TRIALS = 40
 _FALSE_REFUSAL = 1e-6
-_VECTOR_DRAWS = 8
-MAX_STEPS = 12 * _STEPS + 2 * _HISTORY_TRIALS + 4 + 2 * _VECTOR_DRAWS
+_EFFECT_STATES, _EFFECT_COORDINATES = 6, 12
+# An env that no seed fixes has its history tried, which takes longer than the trials of effect and drift.
+MAX_EFFECT_STEPS = _EFFECT_STATES + _EFFECT_COORDINATES + 3
+MAX_STEPS = 12 * _STEPS + 2 * _HISTORY_TRIALS + 4
 
 
-def is_vouched_for(prober: Prober) -> bool:
-    """Whether the vector env's own class declares that a step depends on its state, action and seed alone."""
-    loop = prober.loop
-    with contextlib.suppress(Exception):
-        if loop.recipe.sets_states and has_vector_twin(loop):
-            kind = type(VectorSimulator(loop, Route("vector")).vector_env(1))
-            return bool(vars(kind).get("pure")) and package_of(kind) == package_of(type(loop.lane.tap.env))
-    return False
-
-
-def check_states(prober: Prober) -> Array:
-    """Check that states are drawn afresh and take effect, and check the policy on them. No step is spent."""
-    loop = prober.loop
-    drawn, again = (loop.recipe.draw_states(prober.rng, 256) for _ in range(2))
+def check_states(live: LiveProblem, rng: np.random.Generator) -> tuple[Array, list[Any]]:
+    """Check that states are drawn afresh and read back. Returns some, and what the policy sees at them."""
+    problem, handle = live.problem, live.handle
+    drawn, again = (problem.draw_states(rng, 256) for _ in range(2))
     if np.array_equal(drawn, again) and len(np.unique(drawn, axis=0)) > 1:
         raise ArgumentError("The states function returns the same states each time. Draw them from its rng argument.")
-    if drawn.shape[1] != loop.dimension:
-        raise ArgumentError(f"The states function gives {drawn.shape[1]} coordinates: give the env's {loop.dimension}.")
+    if problem.adapter and len(flat_state(problem.adapter.get_state(handle.base))) != problem.dimension:
+        raise ArgumentError(
+            f"get_state() gives {problem.dimension} numbers, which the adapter of {type(handle.base).__name__} cannot "
+            "set. To limit an action or a value in info, leave get_state() out, and pass unsafe= as well."
+        )
     # The extremes show an env that clips or wraps what it is given.
     states = np.concatenate([drawn[np.ravel([drawn.argmin(axis=0), drawn.argmax(axis=0)], order="F")][:16], drawn[:4]])
     observations = []
     for state in states:
-        with blaming(lambda state=state: f"in a reset to the state {show_state(state)}"):  # type: ignore[misc]
-            observations.append(copy.deepcopy(loop.lane.reset(prober.seed(), state)))
-        loop.check_reached(state[None], loop.lane.state()[None])
-    if loop.recipe.adapter:
-        _check_adapter(prober, states)
-    prober.findings.append("The state takes effect at reset.")
-    prober.check_policy(observations)
-    return states
+        heartbeat.at(state)
+        step = handle.reset(draw_seed(rng), state)
+        live.check_reached(state[None], step.state[None])
+        observations.append(copy.deepcopy(live.seen(handle, step)))
+    if problem.adapter:
+        _check_adapter(live, draw_seed(rng), states)
+    return states, observations
 
 
-def _check_adapter(prober: Prober, states: Array) -> None:
-    adapter, base = prober.loop.recipe.adapter, prober.loop.lane.tap.env
+def _check_adapter(live: LiveProblem, seed: int, states: Array) -> None:
+    adapter, base = live.problem.adapter, live.handle.base
     assert adapter is not None
-    expected = flat_state(base.reset(seed=prober.seed())[0])
+    expected = flat_state(base.reset(seed=seed)[0])
     observed = adapter.set_state(base, flat_state(adapter.get_state(base)))
-    if observed is None or not same(flat_state(observed), expected, 1e-5):
+    # MuJoCo's reset leaves the contact forces at 0, where a running env and the adapter give them.
+    compared = expected != 0 if adapter == MUJOCO else slice(None)
+    observed = np.empty(0) if observed is None else flat_state(observed)
+    if observed.shape != expected.shape or not same(observed[compared], expected[compared], 1e-5):
         raise ArgumentError(
             f"The adapter's observation is not the one that {type(base).__name__}.reset returns for the same state. "
             "Use safegym.register_adapter with a set_state that returns the env's own observation."
@@ -75,94 +73,102 @@ def _check_adapter(prober: Prober, states: Array) -> None:
             )
 
 
-def check_steps(prober: Prober, states: Array) -> tuple[bool, bool]:
-    """Check that draws are independent. Returns whether a seed fixes them, and whether they were seen to vary."""
+def check_steps(live: LiveProblem, rng: np.random.Generator, states: Array) -> tuple[list[Trial], bool, bool]:
+    """Check that draws are independent. Returns the trials, whether a seed fixes them, and whether they vary."""
     # A server is never taken to repeat itself: a draw that failed there could not be made again.
-    reproducible, varied = not prober.loop.exclusive, False
+    trials, reproducible, varied = [], not live.exclusive, False
     for state in states[-2:]:
-        seed = prober.seed()
-        first = prober.trial(seed, state, _STEPS)
+        first = run_trial(live, draw_seed(rng), state, _STEPS)
+        trials.append(first)
         for history in states[:2]:
-            prober.trial(prober.seed(), history, _STEPS)
-            reproducible &= same(first.path, prober.trial(seed, state, _STEPS).path)
-        other = prober.trial(prober.seed(), state, _STEPS)
-        prober.check_noise_differs(first.positions, other.positions)
+            trials.append(run_trial(live, draw_seed(rng), history, _STEPS))
+            reproducible &= same(first.path, run_trial(live, first.seed, state, _STEPS).path)
+        other = run_trial(live, draw_seed(rng), state, _STEPS)
+        trials.append(other)
+        check_noise_differs(first.positions, other.positions)
         varied |= not same(first.path, other.path)
     if reproducible:
-        prober.findings.append("A draw is fixed by its state and seed, whatever came before it.")
+        check_effect(live, draw_seed(rng), states, trials[0].steps[1].action)
     else:
-        _check_history(prober, states)
-        prober.findings.append(
-            "No seed fixes this env's noise, so runs will differ. Draws showed no dependence on earlier ones."
+        _check_history(live, rng, states)
+    return trials, reproducible, varied
+
+
+def check_effect(live: LiveProblem, seed: int, states: Array, action: Any) -> None:
+    """Refuse a state that reads back but that the next step does not start from."""
+    handle, adapter = live.handle, live.problem.adapter
+
+    def step_on() -> Step:
+        live.noise.seed_all(handle.env, seed + 1)
+        return trial_step(live, handle, action)
+
+    def successor(state: Array) -> Step:
+        heartbeat.at(state)
+        live.noise.seed_all(handle.env, seed)
+        handle.reset(seed, state)
+        return step_on()
+
+    def running_differs() -> bool:
+        """Whether a state that the env came to by itself leads elsewhere than the same state when it is set."""
+        reached = successor(distinct[0])
+        if is_over(reached) or not live.problem.rule.safe_set.holds_one(reached.state):
+            return False
+        return not same(step_on().state, successor(reached.state).state)
+
+    distinct = np.array(list({state.tobytes(): state for state in states[::-1]}.values()))[:_EFFECT_STATES]
+    if len(distinct) < 2 or (adapter and package_of(adapter.set_state) == "safegym"):
+        return
+    first = successor(distinct[0]).state
+    idle = None
+    if all(same(first, successor(state).state) for state in distinct[1:]):
+        # Some systems do forget their state at every step. Nobody writes an adapter for one.
+        idle = "The state" if adapter or running_differs() else None
+    elif live.problem.dimension > 1:
+        for coordinate in range(min(live.problem.dimension, _EFFECT_COORDINATES)):
+            moved = distinct[0].copy()
+            moved[coordinate] = states[np.abs(states[:, coordinate] - moved[coordinate]).argmax(), coordinate]
+            tried = moved[coordinate] != distinct[0, coordinate] and live.problem.rule.safe_set.holds_one(moved)
+            if tried and same(first, successor(moved).state):
+                idle = f"The coordinate {live.problem.state_names[coordinate]}" if running_differs() else None
+                break
+    if idle:
+        raise ArgumentError(
+            f"{idle} reads back after it is set, but has no effect on the next step of {live.problem.identity['id']}. "
+            "What is set is a copy that step() never reads. Set the variable that it does read, or use Episodes."
         )
-    return reproducible, varied
 
 
-def _history_error(prober: Prober, evidence: str) -> ArgumentError:
+def _history_error(live: LiveProblem, evidence: str) -> ArgumentError:
     return ArgumentError(
-        f"A step of {prober.loop.recipe.identity['id']} depends on what came before the reset: {evidence}. Something "
-        "hidden survives reset in the env or a wrapper. Clear it in reset, or make it part of the state."
+        f"A step of {live.problem.identity['id']} depends on what came before the reset: {evidence}. Something "
+        "hidden survives reset in the env or a wrapper, or drifts. Clear it in reset, or make it part of the state."
     )
 
 
-def _check_history(prober: Prober, states: Array) -> None:
+def _check_history(live: LiveProblem, rng: np.random.Generator, states: Array) -> None:
     """Tell hidden state from noise that no seed reaches."""
     from scipy import stats  # slow to import, and seldom needed
 
-    loop, state, seed = prober.loop, states[-1], prober.seed()
+    state, seed = states[-1], draw_seed(rng)
     try:
-        twins = [copy_env(loop.lane) for _ in range(2 if loop.may_copy else 0)]
-    except Exception:
+        twins = [] if live.copy_obstacle else [copy_env(live.handle), copy_env(live.handle)]
+    except Exception:  # it cannot be copied, so the trials below must do
         twins = []
-    if twins and same(*(prober.trial(seed, state, _STEPS, twin).path for twin in twins)):
-        raise _history_error(prober, "one state and seed gave different successors after different episodes")
-    histories = prober.rng.permutation(np.arange(_HISTORY_TRIALS) % 2)
-    successors = np.empty((_HISTORY_TRIALS, loop.dimension))
+    if twins and same(*(run_trial(live, seed, state, _STEPS, twin).path for twin in twins)):
+        raise _history_error(live, "one state and seed gave different successors after different episodes")
+    histories = rng.permutation(np.arange(_HISTORY_TRIALS) % 2)
+    successors = np.empty((_HISTORY_TRIALS, live.problem.dimension))
     for trial, history in enumerate(histories):
-        prober.trial(prober.seed(), states[history], 1)
-        successors[trial] = np.nan_to_num(prober.trial(prober.seed(), state, 1).path[-1])
+        run_trial(live, draw_seed(rng), states[history], 1)
+        successors[trial] = np.nan_to_num(run_trial(live, draw_seed(rng), state, 1).path[-1])
     splits = {
         "on the episode before": histories == 1,
         "on how many came before": np.arange(_HISTORY_TRIALS) < _HISTORY_TRIALS / 2,
     }
     for name, split in splits.items():
         shift = np.abs(np.median(successors[split], axis=0) - np.median(successors[~split], axis=0))
-        matters = shift > (0 if loop.tolerance is None else loop.tolerance)
+        matters = shift > (0 if live.tolerance is None else live.tolerance)
         if matters.any():
             chance = stats.mannwhitneyu(successors[split][:, matters], successors[~split][:, matters]).pvalue.min()
             if chance * matters.sum() < _FALSE_REFUSAL:
-                raise _history_error(prober, f"its successor depends {name} (p = {chance:.0e})")
-
-
-def vector_agrees(prober: Prober, states: Array, varied: bool) -> bool:
-    """Whether a native vector env takes states and behaves as the single env does. If not, it is not used."""
-    loop = prober.loop
-    try:
-        if not has_vector_twin(loop):
-            return False
-    except Exception:
-        return False
-    for state in states[-2:]:
-        simulator = VectorSimulator(loop, Route("vector"))
-        simulator.recipe = dataclasses.replace(loop.recipe, horizon=1, states=_only(state))
-        try:
-            batch = simulator.sample(Chunk(0, "check", 0, 1, _VECTOR_DRAWS), prober.rng, prober.rng)
-        except SafeGymError:
-            return False
-        prober.steps += batch.steps
-        successors = batch.successors[0]
-        single = next(path[1] for path in reversed(prober.paths) if same(path[0], state, loop.tolerance))
-        if not prober.noise_sources and not same(successors, np.broadcast_to(single, successors.shape), 1e-6):
-            return False
-        # Sub-envs that share one noise would give the draws of a state a single successor.
-        if varied and prober.noise_sources - _policy_sources(prober) and (successors == successors[0]).all():
-            return False
-    return True
-
-
-def _only(state: Array) -> States:
-    return lambda rng, count: state[None]
-
-
-def _policy_sources(prober: Prober) -> set[str]:
-    return set(prober.generators(None)) if prober.loop.recipe.policy.deterministic is False else set()
+                raise _history_error(live, f"its successor depends {name} (p = {chance:.0e})")

@@ -1,7 +1,6 @@
 """The `safegym` command. Exit status: 0 certified, 1 not certified, 2 bad input or failure."""
 
 import os
-import signal
 import sys
 import traceback
 import warnings
@@ -11,15 +10,16 @@ from typing import Any, NoReturn
 import click
 
 from safegym.cli import certifying, inspecting, using
+from safegym.cli.supervisor import FAILED, supervised
 from safegym.errors import SafeGymError
 
-FAILED, INTERRUPTED = 2, 130
+INTERRUPTED = certifying.INTERRUPTED
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(package_name="pac-safegym")
 def commands() -> None:
-    """Certify how safe each state of a Gymnasium env is under a policy.
+    """Certify how often a policy fails in a Gymnasium env, and how safe each state is.
 
     Exit status: 0 certified, 1 not certified, 2 bad input or failure. SAFEGYM_DEBUG=1 shows tracebacks.
     """
@@ -34,6 +34,8 @@ for _command in (
     using.rollout,
     using.audit,
     using.report,
+    using.replay,
+    using.compare,
 ):
     commands.add_command(_command)
 
@@ -54,7 +56,7 @@ def run(arguments: Sequence[str], command: click.Command = commands) -> int:
     except click.Abort:
         click.echo("Interrupted. With --run-dir, the same command resumes.", err=True)
         return INTERRUPTED
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # a user's module may exit while it is imported
         if os.environ.get("SAFEGYM_DEBUG"):
             traceback.print_exc()
         unexpected = f"{type(error).__name__}: {error} (SAFEGYM_DEBUG=1 shows where)"
@@ -65,5 +67,4 @@ def run(arguments: Sequence[str], command: click.Command = commands) -> int:
 def main() -> NoReturn:
     """The entry point."""
     sys.path.append(os.getcwd())  # so that module:function finds the user's own file
-    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that envs are closed
-    sys.exit(run(sys.argv[1:]))
+    sys.exit(supervised(lambda: run(sys.argv[1:])))

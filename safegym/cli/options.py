@@ -1,87 +1,28 @@
-"""The options that commands share, and turning them into the library's arguments."""
+"""Turning the flags of a command into the library's arguments."""
 
 import contextlib
-import dataclasses
 import json
+import os
 import pkgutil
+import re
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any
 
 import click
 
-from safegym.environment.layers import env_attribute
-from safegym.environment.making import EnvMaker, make, maker_for, server_arguments
+from safegym.cli.flags import SET_FORMS, SETTINGS, defaults_of, flag
+from safegym.environment.making import EnvMaker, maker_for, server_arguments
 from safegym.errors import ArgumentError, import_extra
 from safegym.methods import METHODS
 from safegym.methods.base import Method
 from safegym.policies.sb3 import SB3Policy
+from safegym.policies.zoo import open_agent
 from safegym.safety.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
 
 Options = dict[str, Any]
-F = TypeVar("F", bound=Callable[..., Any])
 
-_SET_FORMS = "box:LOW:HIGH, ball:CENTER:RADIUS, ellipsoid:CENTER:RADII, not-terminated[:SUCCESS_REWARD] or module:name"
-_SETTINGS = list(dict.fromkeys(field.name for kind in METHODS.values() for field in dataclasses.fields(kind)))
-
-
-def flag(name: str) -> str:
-    """The option for an argument's name."""
-    return "--" + name.replace("_", "-")
-
-
-def _together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
-    def decorate(command: F) -> F:
-        for decorator in reversed(decorators):
-            command = decorator(command)
-        return command
-
-    return decorate
-
-
-def _users_of(setting: str) -> str:
-    return ", ".join(
-        name for name, kind in METHODS.items() if setting in {field.name for field in dataclasses.fields(kind)}
-    )
-
-
-env_options = _together(
-    click.option(
-        "--env-arg", multiple=True, metavar="KEY=VALUE", help="An argument for the env. VALUE is JSON or text."
-    ),
-    click.option(
-        "--server", multiple=True, metavar="HOST:PORT", help="The env's server. Each of several gets a worker."
-    ),
-    click.option("--safe-set", metavar="SET", help=f"{_SET_FORMS}, as in box:-1,-2:1,2. [default: the env's]"),
-)
-policy_options = _together(
-    click.option(
-        "--policy",
-        metavar="FILE",
-        help="An SB3 .zip, or module:function. Loading a model runs the pickled code in it, so trust the file. "
-        "[default: the env's]",
-    ),
-    click.option("--vecnormalize", metavar="FILE", help="The model's VecNormalize statistics, which are a pickle too."),
-    click.option("--frame-stack", type=int, help="The n_stack of the model's VecFrameStack."),
-    click.option("--stochastic", is_flag=True, help="Sample the model's actions."),
-)
-states_option = click.option(
-    "--states", type=click.Choice(["uniform", "visited", "initial"]), help="The states that the result is about."
-)
-horizon_option = click.option("--horizon", type=int, help="Safe means safe for this many steps. [default: 1]")
-seed_option = click.option("--seed", type=int, help="Fixes the result. [default: fresh, and recorded]")
-running_options = _together(
-    seed_option,
-    click.option("--workers", type=int, help="Local processes."),
-    click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on."),
-    click.option("--run-dir", metavar="FOLDER", help="Keeps finished chunks, so that the same command resumes."),
-    click.option("--copies", type=int, help="Envs stepped side by side to batch the policy."),
-    click.option("--progress/--no-progress", default=None, help="[default: on a terminal]"),
-)
-method_options = _together(
-    click.option("--method", type=click.Choice(list(METHODS), case_sensitive=False), help="[default: calibrated]"),
-    *(click.option(flag(name), type=float, metavar="X", help=f"For {_users_of(name)}.") for name in _SETTINGS),
-)
-json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+_IMPORTABLE = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
 
 
 def given(options: Options, *names: str) -> Options:
@@ -96,8 +37,7 @@ def _imported(name: str, option: str) -> Any:
         raise ArgumentError(f"{option} {name} cannot be imported ({error}). Give module:name.") from error
 
 
-def env_makers(options: Options) -> list[EnvMaker]:
-    """A function that makes the env, for each server."""
+def _env_arguments(options: Options) -> Options:
     arguments: Options = {}
     for pair in options["env_arg"]:
         key, equals, text = pair.partition("=")
@@ -107,7 +47,76 @@ def env_makers(options: Options) -> list[EnvMaker]:
             arguments[key] = json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
         except ValueError:
             arguments[key] = text
+    return arguments
+
+
+def env_makers(options: Options) -> list[EnvMaker]:
+    """A function that makes ENV, for each server."""
+    arguments = _env_arguments(options)
     return [maker_for(options["env"], **arguments, **server) for server in server_arguments(options["server"])]
+
+
+def names_an_agent(options: Options) -> bool:
+    """Whether `--policy` is an RL Zoo folder or, with no ENV, a model in one."""
+    name = options.get("policy")
+    if not name or os.path.isfile(f"{name}.zip"):
+        return False
+    in_a_folder = name.endswith(".zip") and any(Path(name).parent.glob("*/config.yml"))
+    return os.path.isdir(name) or (not options["env"] and in_a_folder)
+
+
+def system_from(options: Options) -> tuple[list[EnvMaker], object]:
+    """The functions that make the env, and the policy, which is None for the env's own."""
+    if not names_an_agent(options):
+        if not options["env"]:
+            problem = (
+                f"There is no folder {options['policy']}"
+                if options.get("policy") and not _is_model_or_function(options["policy"])
+                else "No env is named"
+            )
+            raise ArgumentError(f"{problem}: give ENV (see `safegym envs`), or an RL Zoo folder as --policy.")
+        return env_makers(options), policy_from(options)
+    if extra := given(options, "vecnormalize", "frame_stack"):
+        raise ArgumentError(
+            f"The folder says which statistics and frame stack to use: leave out {flag(next(iter(extra)))}."
+        )
+    agents = [
+        open_agent(options["policy"], options["env"], not options["stochastic"], _env_arguments(options) | server)
+        for server in server_arguments(options["server"])
+    ]
+    return [agent.env for agent in agents], agents[0].policy
+
+
+def _is_model_or_function(name: str) -> bool:
+    return name.endswith(".zip") or bool(_IMPORTABLE.fullmatch(name))
+
+
+def policy_from(options: Options) -> object:
+    """The policy of `--policy`, or None for the env's own."""
+    name = options["policy"]
+    if name and (name.endswith(".zip") or not _IMPORTABLE.fullmatch(name)):
+        statistics = (
+            False
+            if str(options["vecnormalize"]).lower() == "none" and options["vecnormalize"]
+            else options["vecnormalize"]
+        )
+        return SB3Policy(name, not options["stochastic"], vecnormalize=statistics, frame_stack=options["frame_stack"])
+    if options["stochastic"] or given(options, "vecnormalize", "frame_stack"):
+        raise ArgumentError(
+            "--vecnormalize, --frame-stack and --stochastic describe an SB3 model: add --policy FILE.zip."
+        )
+    return _imported(name, "--policy") if name else None
+
+
+def _named_ranges(text: str) -> SafeSet:
+    ranges: dict[Any, Any] = {}
+    for part in text.split(","):
+        name, _, pair = (word.strip() for word in part.rpartition("="))
+        key = int(name) if name.isdigit() else name
+        if key in ranges:
+            raise ArgumentError(f"--safe-set {text} bounds {name} twice. Give it one range, LOW:HIGH.")
+        ranges[key] = tuple(float(side) if side.strip() else None for side in pair.split(":"))
+    return Box.of(ranges)
 
 
 def safe_set_from(options: Options) -> SafeSet | None:
@@ -122,54 +131,81 @@ def safe_set_from(options: Options) -> SafeSet | None:
         "ball": lambda center, radius: Ball(center, *radius),
         "not-terminated": lambda reward=(): NotTerminated(*reward),
     }
-    if kind.lower() not in makers and len(parts) == 1:
+    if kind.lower() not in makers and _IMPORTABLE.fullmatch(text):
         return checked_set(_imported(text, "--safe-set"))
     try:
+        if "=" in text:
+            return _named_ranges(text)
         return makers[kind.lower()](*([float(value) for value in part.split(",")] for part in parts))
     except ArgumentError:
         raise
     except (KeyError, TypeError, ValueError) as error:
-        raise ArgumentError(f"--safe-set {text} is not understood: write {_SET_FORMS}.") from error
+        raise ArgumentError(f"--safe-set {text} is not understood: write {SET_FORMS}.") from error
 
 
-def policy_from(options: Options) -> object:
-    """The policy of `--policy`, or None for the env's own."""
-    name = options["policy"]
-    if name and (name.endswith(".zip") or ":" not in name):
-        return SB3Policy(name, not options["stochastic"], **given(options, "vecnormalize", "frame_stack"))
-    if options["stochastic"] or given(options, "vecnormalize", "frame_stack"):
+def failure_from(options: Options) -> Options:
+    """The arguments `safe_set`, `unsafe` and `features`."""
+    unsafe, features = options["unsafe"], options["features"]
+    if unsafe and _IMPORTABLE.fullmatch(unsafe):
+        unsafe = _imported(unsafe, "--unsafe")
+    return {
+        "safe_set": safe_set_from(options),
+        "unsafe": unsafe,
+        "features": features and _imported(features, "--features"),
+    }
+
+
+def numbers_from(text: str, option: str) -> list[float]:
+    """One state, written with commas."""
+    try:
+        return [float(value) for value in text.split(",")]
+    except ValueError as error:
         raise ArgumentError(
-            "--vecnormalize, --frame-stack and --stochastic describe an SB3 model: add --policy FILE.zip."
-        )
-    return _imported(name, "--policy") if name else None
+            f"{option} {text} is not understood: give numbers with commas, as in {option}=-0.8,-0.5."
+        ) from error
 
 
-def method_from(options: Options, paper_settings: Options | None = None) -> Method:
+def states_from(options: Options) -> Any:
+    """The argument `states`."""
+    text = options["states"]
+    if text is None or text.isalpha():
+        return text
+    return _imported(text, "--states") if _IMPORTABLE.fullmatch(text) else numbers_from(text, "--states")
+
+
+def question_from(options: Options) -> Options:
+    """The arguments that say what is asked of an env and a policy."""
+    return failure_from(options) | {
+        "states": states_from(options),
+        "endings": options["endings"],
+        "horizon": options["horizon"],
+    }
+
+
+def method_name(options: Options) -> str | None:
+    """The method that is named, or that a setting of its own implies."""
+    return options["method"] or ("episodes" if given(options, "episodes", "seconds") else None)
+
+
+def method_from(options: Options, paper_settings: Options | None = None, default: str = "calibrated") -> Method:
     """The method, with the user's settings over the paper's for this env."""
-    name = options["method"] or "calibrated"
-    known = [field.name for field in dataclasses.fields(METHODS[name])]
-    settings = given(options, *_SETTINGS)
+    name, settings = method_name(options) or default, given(options, *SETTINGS)
+    known = [setting for setting in SETTINGS if name in defaults_of(setting)]
     if foreign := [setting for setting in settings if setting not in known]:
         raise ArgumentError(
-            f"{flag(foreign[0])} is for --method {_users_of(foreign[0])}. {name} takes {', '.join(map(flag, known))}."
+            f"{flag(foreign[0])} is for --method {', '.join(defaults_of(foreign[0]))}. "
+            f"{name} takes {', '.join(map(flag, known))}."
         )
+    if name == "episodes":
+        settings |= given(options, "require")
     return METHODS[name](**{**(paper_settings or {}).get(name, {}), **settings})
-
-
-def paper_settings_of(maker: EnvMaker, options: Options) -> Options | None:
-    """The settings that an env offers for the paper's methods. The env is made only if one of those is asked for."""
-    if options["method"] not in ("rbc1", "rbc2", "sbc"):
-        return None
-    with make(maker) as env:
-        settings: Options | None = env_attribute(env, "paper_settings")
-    return settings
 
 
 @contextlib.contextmanager
 def running(options: Options) -> Iterator[Options]:
     """The arguments that say how sampling runs, with a Dask client open if one is asked for."""
-    arguments = given(options, "seed", "workers", "run_dir", "copies", "progress")
-    if not options["scheduler"]:
+    arguments = given(options, "seed", "workers", "run_dir", "copies", "progress", "timeout")
+    if not options.get("scheduler"):
         yield arguments
         return
     distributed = import_extra("distributed", "dask")
@@ -180,5 +216,9 @@ def running(options: Options) -> Iterator[Options]:
             f"No Dask scheduler answers at {options['scheduler']} ({error!s:.100}). Start one with `dask scheduler`."
         ) from error
     with client:
-        workers = max(1, len(client.nthreads()))
-        yield {"workers": workers, **arguments, "executor": client.get_executor(pure=False)}
+        workers = len(client.nthreads())
+        if not workers:
+            click.echo(
+                f"The cluster has no workers yet. Start one with `dask worker {options['scheduler']}`.", err=True
+            )
+        yield {"workers": max(1, workers), **arguments, "executor": client.get_executor(pure=False)}

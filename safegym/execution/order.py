@@ -2,12 +2,13 @@
 
 import contextlib
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterable
 from concurrent import futures
 from dataclasses import dataclass
 
 from safegym.errors import SamplingError
 from safegym.execution.run_folder import RunFolder
+from safegym.execution.stalls import KEPT, POLL_SECONDS
 from safegym.execution.workers import Runner
 from safegym.sampling.chunks import ATTEMPTS, Chunk
 from safegym.sampling.samples import Columns
@@ -22,10 +23,11 @@ class _Slot:
 
 
 def run_in_order(
-    chunks: Iterator[Chunk], runner: Runner, folder: RunFolder | None, may_repeat: bool
+    chunks: Iterable[Chunk], runner: Runner, folder: RunFolder | None, may_repeat: bool
 ) -> Generator[Columns, None, None]:
     """Yield every chunk's result, from the folder if it is there. Each is stored as soon as it finishes."""
     window: deque[_Slot] = deque()
+    waiting = iter(chunks)
 
     def start(slot: _Slot) -> None:
         slot.attempts += 1
@@ -40,7 +42,7 @@ def run_in_order(
 
     try:
         while True:
-            while len(window) < runner.window and (chunk := next(chunks, None)):
+            while len(window) < runner.window and (chunk := next(waiting, None)):
                 window.append(_Slot(chunk, folder.load(chunk) if folder else None))
                 if window[-1].result is None:
                     start(window[-1])
@@ -50,7 +52,9 @@ def run_in_order(
                 yield window[0].result
                 window.popleft()
                 continue
-            futures.wait([slot.future for slot in window if slot.future], return_when=futures.FIRST_COMPLETED)
+            running = [slot.future for slot in window if slot.future]
+            while not futures.wait(running, POLL_SECONDS, futures.FIRST_COMPLETED).done:
+                runner.watch(running)
             finished = [slot for slot in window if slot.future and slot.future.done()]
             keep_finished()
             for slot in finished:
@@ -60,8 +64,7 @@ def run_in_order(
                     start(slot)
     except futures.BrokenExecutor as error:
         raise SamplingError(
-            f"A worker died, and its chunk could not be repeated ({error!s:.200}). Run with workers=1 to see why. "
-            "With run_dir, finished chunks are kept and the same call resumes."
+            f"A worker died: {error!s:.300}. Its chunk could not be repeated, and no draw may be skipped. {KEPT}"
         ) from error
     finally:
         with contextlib.suppress(OSError):

@@ -3,7 +3,10 @@
 import contextlib
 import io
 import json
+import re
+import time
 import zipfile
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +14,14 @@ import filelock
 import numpy as np
 
 from safegym.errors import ArgumentError, StorageError
+from safegym.helpers.documents import read_document, write_document
 from safegym.helpers.files import PARTIAL_SUFFIX, PathLike, write_atomically
-from safegym.helpers.objects import fingerprint
+from safegym.helpers.fingerprints import fingerprint
 from safegym.sampling.chunks import Chunk
 from safegym.sampling.samples import Columns
 
-FORMAT, VERSION = "safegym-run", 1
-_MANIFEST, _LOCK = "run.json", "run.lock"
+FORMAT, VERSION = "safegym-run", 2
+_MANIFEST, _LOCK, _PLAN = "run.json", "run.lock", "plan.json"
 
 
 class RunFolder:
@@ -39,6 +43,7 @@ class RunFolder:
             ) from error
         except OSError as error:
             raise StorageError(f"Cannot use run_dir {path}: {error.strerror}. Give a writable folder.") from error
+        self._version = VERSION
         self._run = self._read_manifest()
         for leftover in self.path.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
@@ -52,8 +57,9 @@ class RunFolder:
             found, run = (manifest["format"], manifest["version"]), dict(manifest["run"])
         except (ValueError, KeyError, TypeError) as error:
             raise ArgumentError(f"{file} is damaged ({error!r:.100}). Restore it, or give a new run_dir.") from error
-        if found != (FORMAT, VERSION):
-            raise ArgumentError(f"{file} has the format {found}, and this safegym reads version {VERSION}. Upgrade it.")
+        if found[0] != FORMAT or found[1] not in range(1, VERSION + 1):
+            raise ArgumentError(f"{file} has the format {found}, and this safegym reads up to {VERSION}. Upgrade it.")
+        self._version = found[1]
         return run
 
     @property
@@ -61,14 +67,44 @@ class RunFolder:
         """The seed of the run in the folder, if there is one."""
         return self._run.get("seed")
 
+    @property
+    def run(self) -> Mapping[str, Any]:
+        """What the folder records of its run. It is empty in a new folder."""
+        return self._run
+
+    @property
+    def is_older(self) -> bool:
+        """Whether the folder has an earlier format version."""
+        return self._version < VERSION
+
+    def refusal(self, what: str, difference: str) -> ArgumentError:
+        """The error for a call that is not the folder's."""
+        return ArgumentError(
+            f"run_dir {self.path} holds a run with a different {what}: {difference}. Repeat the first call to "
+            "resume it, or give a new folder."
+        )
+
     def verify(self, run: dict[str, Any]) -> None:
-        """Refuse a folder whose run differs from `run` in any of its keys."""
+        """Refuse a folder whose run differs from `run` in any key but the env and the policy, which are matched."""
         for key, value in json.loads(json.dumps(run)).items():
-            if self._run and self._run.get(key) != value:
-                raise ArgumentError(
-                    f"run_dir {self.path} holds a run with a different {key}: {self._run.get(key)!s:.300}, not "
-                    f"{value!s:.300}. Repeat the first call to resume it, or give a new folder."
-                )
+            if self._run and key not in ("env", "policy") and self._run.get(key) != value:
+                raise self.refusal(key, f"{self._run.get(key)!s:.300}, not {value!s:.300}")
+
+    def older_stages(self) -> dict[str, list[tuple[int, int]]]:
+        """In a folder of version 1, the sizes of the stages that were begun. A later method might plan others."""
+        stages: dict[str, set[tuple[int, int]]] = {}
+        for file in self.path.glob("*.npz") if self.is_older else ():
+            if found := re.fullmatch(r"(fit|calibration)-(\d+)x(\d+)-\d+", file.stem):
+                stages.setdefault(found[1], set()).add((int(found[2]), int(found[3])))
+        return {stage: sorted(sizes, reverse=True) for stage, sizes in stages.items()}
+
+    def read_plan(self) -> dict[str, Any]:
+        """What a run of whole episodes has decided so far."""
+        return read_document(self.path / _PLAN, f"{FORMAT}-plan", VERSION) if (self.path / _PLAN).exists() else {}
+
+    def keep_plan(self, plan: dict[str, Any]) -> None:
+        """Store that, before the chunks that follow from it."""
+        write_document(self.path / _PLAN, f"{FORMAT}-plan", VERSION, plan)
 
     def claim(self, run: dict[str, Any]) -> None:
         """Record `run` in a new folder, or verify it against an old one."""
@@ -91,7 +127,9 @@ class RunFolder:
         return columns if str(columns.pop("chunk", "")) == self._label(chunk, columns) else None
 
     def store(self, chunk: Chunk, columns: Columns) -> None:
-        """Keep a finished chunk."""
+        """Keep a finished chunk. One that Ctrl-C or the clock cut off is not finished."""
+        if np.any(columns.get("interrupted", False)) or time.time() > chunk.deadline:
+            return
         buffer = io.BytesIO()
         contents: dict[str, Any] = {**columns, "chunk": self._label(chunk, columns)}
         np.savez(buffer, **contents)
@@ -102,6 +140,5 @@ class RunFolder:
 
     def _label(self, chunk: Chunk, columns: Columns) -> str:
         """Ties a file to its run and place, so that one copied or renamed is never counted twice."""
-        return fingerprint(
-            [json.dumps(self._run, sort_keys=True), chunk.stage, chunk.index, chunk.n_states, sorted(columns)]
-        )
+        place = [json.dumps(self._run, sort_keys=True), chunk.stage, chunk.index, chunk.n_states, sorted(columns)]
+        return fingerprint(place if chunk.states is None else [*place, chunk.states])

@@ -5,33 +5,15 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array, show_state
 from safegym.logs.independence import (
-    check_episodes_apart,
+    check_no_autoreset,
     check_no_pattern,
     check_not_consecutive,
     check_not_copied,
     row_keys,
 )
 from safegym.logs.log import Log
-from safegym.safety.sets import NotTerminated, SafeSet
+from safegym.safety.rule import FAILED, UNSETTLED, FailureRule
 from safegym.sampling.samples import Batch
-
-
-def _exits(log: Log, safe_set: SafeSet) -> Array:
-    collected_with = log.header.get("safe_set", safe_set.to_dict())
-    if collected_with != safe_set.to_dict():
-        if log.header["horizon"] > 1 or isinstance(safe_set, NotTerminated):
-            raise ArgumentError(
-                f"These draws were judged by another safe set than {safe_set}. Leave safe_set out, or collect again."
-            )
-        return np.asarray(~safe_set.holds(log.successors))
-    flags = log.columns.get("exited")
-    if isinstance(safe_set, NotTerminated) and flags is None:
-        if "terminated" not in log.columns or safe_set.success_reward is not None:
-            raise ArgumentError(
-                f"{safe_set} needs a column `exited` (or, with no success_reward, `terminated`). Add one."
-            )
-        flags = log.columns["terminated"]
-    return np.asarray(~safe_set.holds(log.successors) | (False if flags is None else flags))
 
 
 def _members(labels: Array) -> tuple[Array, Array, Array]:
@@ -41,8 +23,8 @@ def _members(labels: Array) -> tuple[Array, Array, Array]:
     return order, starts, sizes
 
 
-def _one_a_episode(episodes: Array, exited: Array, rng: np.random.Generator) -> Array:
-    """A uniform pick of each episode's rows up to its first exit.
+def _one_a_episode(episodes: Array, exited: Array, rng: np.random.Generator) -> tuple[Array, int]:
+    """A uniform pick of each episode's rows up to its first exit, and how many rows come later.
 
     How long an episode lasts depends on the step picked. Stopping at the first exit makes a step that
     exits the last, so the pick can only overstate risk.
@@ -50,7 +32,7 @@ def _one_a_episode(episodes: Array, exited: Array, rng: np.random.Generator) -> 
     order, starts, sizes = _members(episodes)
     position = np.arange(len(order)) - np.repeat(starts, sizes)
     usable = np.minimum.reduceat(np.where(exited[order], position + 1, np.repeat(sizes, sizes)), starts)
-    return np.sort(order[starts + rng.integers(usable)])[:, None]
+    return np.sort(order[starts + rng.integers(usable)])[:, None], int((sizes - usable).sum())
 
 
 def _grouped(groups: Array, states: Array, notes: list[str]) -> Array:
@@ -75,26 +57,28 @@ def _evident_groups(states: Array) -> Array | None:
     return labels if sizes.min() == sizes.max() > 1 else None
 
 
-def arrange(log: Log, safe_set: SafeSet, independent: bool, rng: np.random.Generator) -> tuple[Batch, list[str]]:
-    """The log as independent states in a random order, and notes on what was done to it."""
-    if safe_set.dimension not in (None, len(log.names)):
-        raise ArgumentError(
-            f"{safe_set} has dimension {safe_set.dimension}, but the file's state is {log.names}. "
-            f"Give the file a column and its `next` twin for each coordinate, or a set of dimension {len(log.names)}."
-        )
-    notes: list[str] = []
-    inside = safe_set.holds(log.states)
+def _check_inside(inside: Array, states: Array, names: list[str], rule: FailureRule) -> None:
     if not inside.any():
         raise ArgumentError(
-            f"No logged state is inside {safe_set}; the first is {show_state(log.states[0])}. "
-            "Check its units and the order of the columns."
+            f"No logged state is inside the safe set ({rule.safe_set.in_words(names)}); the first is "
+            f"{show_state(states[0])}. Check its units and the order of the columns."
         )
+
+
+def arrange(
+    log: Log, endings: Array, rule: FailureRule, independent: bool, rng: np.random.Generator, notes: list[str]
+) -> Batch:
+    """A log of transitions as independent states in a random order. What was done to it goes into `notes`."""
+    assert log.successors is not None
+    inside = rule.safe_set.holds(log.states)
+    _check_inside(inside, log.states, log.names, rule)
+    counts = {"rows": len(inside), "dropped_rows": int(np.sum(~inside))}
     if not inside.all():
         notes.append(f"{np.sum(~inside):,} of {len(inside):,} rows start outside the safe set, and were left out.")
-    states, successors, exited = log.states[inside], log.successors[inside], _exits(log, safe_set)[inside]
+    states, successors, exited = log.states[inside], log.successors[inside], endings[inside] == FAILED
     if lost := int(np.sum(~np.isfinite(successors).all(axis=1))):
         notes.append(f"{lost:,} next states are NaN or infinite, and count as exits.")
-    groups, episodes = (log.columns[role][inside] if role in log.columns else None for role in ("group", "episode"))
+    groups, episodes = (log.roles[role][inside] if role in log.roles else None for role in ("group", "episode"))
     if groups is None and episodes is None and not independent:
         check_not_copied(states, successors)
         groups = _evident_groups(states)
@@ -107,14 +91,34 @@ def arrange(log: Log, safe_set: SafeSet, independent: bool, rng: np.random.Gener
                 "Several groups come from one episode, so they are not independent. Keep one group of each."
             )
     elif episodes is not None:
-        check_episodes_apart(states, successors, episodes)
-        rows = _one_a_episode(episodes, exited, rng)
+        rows, later = _one_a_episode(episodes, exited, rng)
+        counts["dropped_rows"] += later
+        counts |= _episode_counts(log, endings, inside, independent)
         notes.append(f"One step was taken at random from each of {len(rows):,} episodes, of {len(states):,} rows.")
     else:
         rows = np.arange(len(states))[:, None]
-    check_not_consecutive(states[rows[:, 0]], successors[rows[:, 0]])
-    if not (independent or log.header):  # `collect` draws independently, even where states repeat
+    if log.names:
+        check_not_consecutive(states[rows[:, 0]], successors[rows[:, 0]])
+    if log.names and not (independent or log.header):  # `collect` draws independently, even where states repeat
         labelled = groups is not None or episodes is not None
         check_no_pattern(states[rows[:, 0]], successors[rows[:, 0]], repeats_explained=labelled)
     rows = rng.permutation(rows)
-    return Batch(states[rows[:, 0]], successors[rows], exited[rows], steps=0), notes
+    return Batch(
+        states[rows[:, 0]], successors[rows], exited[rows], counts, unsettled=endings[inside][rows] == UNSETTLED
+    )
+
+
+def _episode_counts(log: Log, endings: Array, inside: Array, independent: bool) -> dict[str, int]:
+    """How many episodes there are and how they ended. It refuses those whose last state an autoreset replaced."""
+    assert log.successors is not None
+    order, starts, sizes = _members(log.roles["episode"])
+    failed = np.logical_or.reduceat(((endings == FAILED) | ~inside)[order], starts)
+    unsettled = np.logical_or.reduceat((endings == UNSETTLED)[order], starts) & ~failed
+    # The rows may be in any order, so an episode's ends are the states that nothing of its own leads to or from.
+    labels = log.roles["episode"].astype(float)[:, None]
+    left, reached = (row_keys(np.hstack([labels, side])) for side in (log.states, log.successors))
+    is_last, is_first = ~np.isin(reached, left), ~np.isin(left, reached)
+    if not independent and is_first.any():
+        safe = is_last & (endings != FAILED)
+        check_no_autoreset(log.states[is_first], log.successors[safe], log.states[safe], log.successors[~is_last])
+    return {"episodes": len(sizes), "failed_episodes": int(failed.sum()), "unsettled_episodes": int(unsettled.sum())}

@@ -2,15 +2,22 @@
 
 import codecs
 import csv
+import datetime
 import io
+import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+import urllib.parse
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array
+from safegym.logs.log import FORMAT, check_count, checked_header
+from safegym.logs.tables import Kind, Table
+from safegym.safety.names import without_unit
 
 _BLOCK_ROWS = 2048
 _HEADER_SEARCH = 100
@@ -51,11 +58,13 @@ def decode(raw: bytes, path: object) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-class Table:
+class CsvTable(Table):
     """A header and the rows beneath it. Row numbers are those that a spreadsheet or an editor shows."""
 
     def __init__(self, text: str, path: object, is_header: Callable[[list[str]], bool], expected: str) -> None:
-        self.path = path
+        self.source, self.blank = str(path), {}
+        self.is_text = self.is_old_format = True
+        self._first_blank: dict[str, ArgumentError] = {}
         self._lines = io.StringIO(text, newline="")
         self.titles: list[str] = []
         self._mark: tuple[str, str] | None = None  # the decimal mark, and where it was first seen
@@ -71,16 +80,111 @@ class Table:
             ]
             if fitting:
                 self._delimiter = max(fitting, key=lambda mark: len(splits[mark]))
-                self.header = [name.strip() for name in splits[self._delimiter]]
+                self.names = [name.strip() for name in splits[self._delimiter]]
+                self.header, self._first_row = _title_header(self.titles, path), len(self.titles) + 1
+                self._read_units()
                 return
             self.titles.append(line)
         first = next((line.strip() for line in self.titles if line.strip()), "")
         raise ArgumentError(f"{path} has no header that fits; it begins {first[:80]!r}. {expected}")
 
+    def _next_rows(self, count: int) -> list[list[str]]:
+        """Some of the rows ahead that are not blank, which stay ahead."""
+        place = self._lines.tell()
+        lines = [line[:100_000] for line in islice(self._lines, count + _HEADER_SEARCH) if line.strip(",;| \t\r\n")]
+        self._lines.seek(place)
+        return [next(csv.reader([line], delimiter=self._delimiter, skipinitialspace=True)) for line in lines[:count]]
+
+    def _read_units(self) -> None:
+        """Take a row with no number in it beneath the header for units, and add them to the names."""
+        rows = self._next_rows(2)
+        if len(rows) == 2 and not any(map(_looks_numeric, rows[0])) and any(map(_looks_numeric, rows[1])):
+            for column, cell in enumerate(rows[0][: len(self.names)]):
+                unit = cell.strip().strip("[]()")
+                if unit not in ("", "-") and without_unit(self.names[column]) == self.names[column]:
+                    self.names[column] += f" [{unit}]"
+            for line in self._lines:
+                self._first_row += 1
+                if line.strip(",;| \t\r\n"):
+                    break
+            self.is_old_format = False
+        self._sample = self._next_rows(50)
+
+    def _sampled(self, name: str) -> list[str]:
+        column = self.names.index(name)
+        return [row[column].strip() for row in self._sample if len(row) > column and row[column].strip()]
+
+    def is_numeric(self, name: str) -> bool:
+        return any(map(_looks_numeric, self._sampled(name)))
+
+    def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
+        parts: dict[str, list[Array]] = {name: [] for name in kinds}
+        labels: dict[str, dict[str, int]] = {name: {} for name in kinds}
+        blank: dict[str, list[int]] = {}
+        count, width = 0, sum(kind in ("state", "next") for kind in kinds.values())
+        textual = {
+            name
+            for name, kind in kinds.items()
+            if kind in ("optional", "time") and self._sampled(name) and not self.is_numeric(name)
+        }
+        for rows, cells in self.blocks():
+            check_count((count + len(rows)) * max(width, len(kinds) // 3), self.source)
+            for name, kind in kinds.items():
+                column = self.names.index(name)
+                texts: Sequence[str] = cells[column]
+                if kind in ("optional", "next") and name not in textual and not all(map(str.strip, texts)):
+                    empty = [index for index, text in enumerate(texts) if not text.strip()]
+                    blank.setdefault(name, []).extend(count + index for index in empty if kind == "next")
+                    self._first_blank.setdefault(
+                        name, self.bad_cell(rows[empty[0]], column, "", "Give a number; no row is skipped.")
+                    )
+                    texts = [text if text.strip() else "nan" for text in texts]
+                if kind == "label":
+                    parts[name].append(self.labels(texts, rows, column, labels[name]))
+                elif kind == "flag":
+                    parts[name].append(self.flags(texts, rows, column))
+                else:
+                    parts[name].append(self._values(texts, rows, column, kind, name in textual))
+            count += len(rows)
+        self.blank = {name: np.array(rows) for name, rows in blank.items() if rows}
+        columns = {name: np.concatenate(blocks) if blocks else np.empty(0) for name, blocks in parts.items()}
+        return columns | {name: _in_label_order(columns[name], known) for name, known in labels.items() if known}
+
+    def blank_error(self, name: str) -> ArgumentError | None:
+        return self._first_blank[name]
+
+    def _values(self, cells: Sequence[str], rows: list[int], column: int, kind: Kind, textual: bool) -> Array:
+        if textual and kind == "time":
+            return self._times(cells, rows, column)
+        if textual:
+            truths = all(cell.lower() in _TRUTH for cell in self._sampled(self.names[column]))
+            words = [cell.strip() for cell in cells]
+            return (
+                np.array([_TRUTH.get(word.lower(), np.nan) for word in words], dtype=float)
+                if truths
+                else np.array(words)
+            )
+        values = self.numbers(cells, rows, column)
+        if kind in ("state", "time") and not np.isfinite(values).all():
+            row = int(np.argmin(np.isfinite(values)))
+            raise self.bad_cell(rows[row], column, cells[row], "Only a next state may be NaN or infinite.")
+        return values
+
+    def _times(self, cells: Sequence[str], rows: list[int], column: int) -> Array:
+        times = []
+        for row, cell in zip(rows, cells, strict=True):
+            try:
+                text = cell.strip() if "-" in cell[:5] else f"2000-01-01 {cell.strip()}"
+                moment = datetime.datetime.fromisoformat(text)
+                times.append((moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp())
+            except ValueError:
+                raise self.bad_cell(row, column, cell, "Give a number, or a time like 2025-01-31 12:00:00.") from None
+        return np.array(times)
+
     def blocks(self) -> Iterator[tuple[list[int], list[tuple[str, ...]]]]:
         """The row numbers and the columns of each block of rows. Only rows with nothing in them are passed over."""
         reader = csv.reader(self._lines, delimiter=self._delimiter, skipinitialspace=True)
-        first, width = len(self.titles) + 1, len(self.header)
+        first, width = self._first_row, len(self.names)
         numbers, rows = [], []
         try:
             for row in reader:
@@ -94,15 +198,15 @@ class Table:
                     yield numbers, list(zip(*rows, strict=True))
                     numbers, rows = [], []
         except csv.Error as error:
-            raise ArgumentError(f"{self.path}, row {first + reader.line_num}: {error}. Check its quotes.") from error
+            raise ArgumentError(f"{self.source}, row {first + reader.line_num}: {error}. Check its quotes.") from error
         if rows:
             yield numbers, list(zip(*rows, strict=True))
 
     def _fitted(self, row: list[str], number: int) -> list[str]:
-        width = len(self.header)
+        width = len(self.names)
         if "".join(row[width:]).strip():
             raise ArgumentError(
-                f"{self.path}, row {number} has {len(row)} cells, but the header has {width}. "
+                f"{self.source}, row {number} has {len(row)} cells, but the header has {width}. "
                 "If commas mark both decimals and cells, save the file with semicolons."
             )
         return row[:width] + [""] * (width - len(row))
@@ -110,7 +214,7 @@ class Table:
     def bad_cell(self, row: int, column: int, cell: str, remedy: str) -> ArgumentError:
         """The error for one cell."""
         found = f"holds {cell.strip()[:40]!r}" if cell.strip() else "is empty"
-        return ArgumentError(f"{self.path}, row {row}, column {self.header[column]!r} {found}. {remedy}")
+        return ArgumentError(f"{self.source}, row {row}, column {self.names[column]!r} {found}. {remedy}")
 
     def numbers(self, cells: Sequence[str], rows: list[int], column: int) -> Array:
         """A column as floats. One file keeps to one decimal mark."""
@@ -164,3 +268,27 @@ def _is_number(cell: str) -> bool:
     except ValueError:
         return False
     return True
+
+
+def _looks_numeric(cell: str) -> bool:
+    return bool(re.fullmatch(r"\s*[-+\N{MINUS SIGN}]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*", cell))
+
+
+def _in_label_order(codes: Array, known: dict[str, int]) -> Array:
+    """Labels that are whole numbers as those numbers, so that they mean the same in any order of rows."""
+    if all(re.fullmatch(r"0|[1-9][0-9]{0,17}", name) for name in known):
+        return np.asarray(np.array(list(map(int, known)))[codes])
+    return codes
+
+
+def _title_header(titles: list[str], path: object) -> dict[str, Any]:
+    """What `collect` wrote above the columns, whose case a spreadsheet may have changed."""
+    line = next((title for title in titles if FORMAT in title.lower()), None)
+    if line is None:
+        return {}
+    fields = dict(re.findall(r"(\w+)=([\w%.~-]+)", line if FORMAT in line else line.lower()))
+    try:
+        header = {"format": FORMAT, **{name: json.loads(urllib.parse.unquote(value)) for name, value in fields.items()}}
+    except ValueError:
+        header = {}
+    return checked_header(header, path)

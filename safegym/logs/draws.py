@@ -32,7 +32,7 @@ class RecordedSource(Source):
     def __init__(
         self, batch: Batch, safe_set: SafeSet, horizon: int, rng: np.random.Generator, notes: list[str]
     ) -> None:
-        self._batch, self._rng, self._used = batch, rng, 0
+        self.batch, self._rng, self._used = batch, rng, 0
         self.safe_set, self.horizon, self.steps = safe_set, horizon, 0
         self._count, self._draws, self.dimension = batch.successors.shape
         self._notes = notes
@@ -46,8 +46,9 @@ class RecordedSource(Source):
 
     def _take(self, n_states: int, n_draws: int) -> Batch:
         rows, self._used = slice(self._used, self._used + n_states), self._used + n_states
-        whole = self._batch
-        return Batch(whole.states[rows], whole.successors[rows, :n_draws], whole.exited[rows, :n_draws], steps=0)
+        whole = self.batch
+        counts = {} if whole.unsettled is None else {"ended_inside": int(whole.unsettled[rows, :n_draws].sum())}
+        return Batch(whole.states[rows], whole.successors[rows, :n_draws], whole.exited[rows, :n_draws], counts)
 
     def draw(
         self, stage: str, n_states: int, n_draws: int, reduce: Reducer | None = None, *, stop_at_exit: bool = False
@@ -59,8 +60,7 @@ class RecordedSource(Source):
         return to_samples(joined(parts), n_draws)
 
     def anchors(self, count: int) -> Array:
-        bounds = self.safe_set.bounds
-        if bounds is not None and np.isfinite(bounds).all():
+        if self.safe_set.is_bounded:
             return self.safe_set.sample(self._rng, count)  # any independent states serve, and these cost no rows
         self.sizes(count, 1)
         return self._take(count, 1).states

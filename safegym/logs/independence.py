@@ -1,12 +1,15 @@
 """Signs that logged rows are not independent. Passing these tests does not prove that they are."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array
+from safegym.statistics.binomial import cdf
 
 _DEVIATIONS = 6
-_EPISODES = "Add an `episode` column, so that one step of each episode is taken."
+_EPISODES = "Add a column `episode`, or `done` with `env` where several envs are interleaved."
 _OVERRIDE = "If the rows really are independent, pass independent=True (--independent)."
 
 
@@ -49,16 +52,41 @@ def check_not_copied(states: Array, successors: Array) -> None:
         )
 
 
-def check_episodes_apart(states: Array, successors: Array, episodes: Array) -> None:
-    """Refuse episodes that mostly end where the next begins."""
-    ends = np.flatnonzero(episodes[1:] != episodes[:-1])
-    ends = ends[(states[ends] != successors[ends]).any(axis=1)]
-    joined = int(np.isclose(successors[ends], states[ends + 1], rtol=1e-6, atol=0).all(axis=1).sum())
-    if joined > 0.9 * len(ends) > 2:
+def check_no_autoreset(firsts: Array, lasts: Array, before_lasts: Array, middles: Array) -> None:
+    """Refuse episodes that end at the first state of another more often than chance explains, in any order of rows.
+
+    Args:
+        firsts, lasts: The state that each episode began at, and that each safe one ended at.
+        before_lasts: The state one step before each of `lasts`.
+        middles: States that other steps came to, which show how often a first state is met by chance.
+    """
+    lasts = lasts[(lasts != before_lasts).any(axis=1)]
+    if len(lasts) == 0:
+        return
+    known = np.unique(row_keys(firsts))
+    joined, by_chance = (int(_among(row_keys(states), known).sum()) for states in (lasts, middles))
+    alike = len(lasts) - len(np.unique(row_keys(lasts)))
+    # States with many digits in several coordinates never meet by chance. Others may have been lucky so far.
+    digits = sum(_significant_digits(column) for column in lasts[:1000].T if np.ptp(column) > 0)
+    luck = 1e-9 if digits >= 14 and not (by_chance or alike) else 1
+    rate = (
+        (by_chance + luck) / (len(middles) + 1) if len(middles) >= len(lasts) / 2 else (2 * alike + luck) / len(lasts)
+    )
+    if cdf(len(lasts) - joined, len(lasts), 1 - min(1.0, 3 * rate)) < 1e-6:
         raise ArgumentError(
-            f"{joined:,} episodes end at the first state of the next. Either an autoreset replaced the true last "
-            "state, which hides exits, or one trajectory was cut into pieces. Log the last state of real episodes."
+            f"{joined:,} episodes end at the first state of another. Either an autoreset replaced the true last state, "
+            "which hides failures, or one trajectory was cut into pieces. Log the last state of real episodes; for an "
+            f"SB3 VecEnv that is info['terminal_observation']. {_OVERRIDE}"
         )
+
+
+def _significant_digits(values: Array) -> int:
+    """The fewest digits that write all of these numbers, up to 15."""
+    values = values[np.isfinite(values) & (values != 0)]
+    scaled = values / 10 ** np.floor(np.log10(np.abs(values)))
+    return next(
+        (digits for digits in range(1, 12) if np.allclose(scaled, scaled.round(digits - 1), rtol=1e-14, atol=0)), 15
+    )
 
 
 def check_no_pattern(states: Array, successors: Array, repeats_explained: bool) -> None:
@@ -66,10 +94,9 @@ def check_no_pattern(states: Array, successors: Array, repeats_explained: bool) 
     count = len(states)
     distinct, repeats = np.unique(row_keys(states), return_counts=True)
     # Rounded or discrete states meet by chance, so the same count is made for states moved by one step.
-    step = np.diff(np.unique(states[:, 0])).min(initial=np.inf)
-    step = max(step, 1e-12 * np.abs(states[:, 0]).max())
-    known = np.sort(_cells(states, step, 0))
-    beside = _among(_cells(states, step, 1), known).mean()
+    grid = _grid_of(states[:, 0])
+    known = np.sort(_cells(states, grid, 0))
+    beside = _among(_cells(states, grid, 1), known).mean()
     if not repeats_explained and _far_above(count - len(distinct), 1.5 * beside * count):
         raise ArgumentError(
             f"Only {len(distinct):,} of {count:,} states differ; one is there {repeats.max():,} times. "
@@ -77,7 +104,7 @@ def check_no_pattern(states: Array, successors: Array, repeats_explained: bool) 
         )
     moved = successors[(states != successors).any(axis=1) & np.isfinite(successors).all(axis=1)]
     linked = int(_among(row_keys(moved), distinct).sum())
-    if _far_above(linked, 1.5 * _among(_cells(moved, step, 1), known).sum()):
+    if _far_above(linked, 1.5 * _among(_cells(moved, grid, 1), known).sum()):
         raise ArgumentError(
             f"In {linked:,} of {count:,} rows the next state is another row's state, as in shuffled or "
             f"interleaved trajectories. {_EPISODES} {_OVERRIDE}"
@@ -92,11 +119,22 @@ def check_no_pattern(states: Array, successors: Array, repeats_explained: bool) 
             )
 
 
-def _cells(rows: Array, step: float, offset: int) -> Array:
-    """Row keys with the first coordinate counted in steps, and moved by `offset` of them."""
-    counted = rows.copy()
-    counted[:, 0] = np.round(rows[:, 0] / step) + offset
-    return row_keys(counted)
+def _grid_of(values: Array) -> Callable[[Array], Array]:
+    """The step between the numbers that could have been written near each: in decimals, digits or single precision."""
+    least = max(np.diff(np.unique(values)).min(initial=np.inf), 1e-12 * np.abs(values).max())
+    digits, single = _significant_digits(values), bool((values.astype(np.float32) == values).all())
+
+    def step_at(near: Array) -> Array:
+        step = np.maximum(least, 10 ** (np.floor(np.log10(np.maximum(np.abs(near), 1e-300))) - digits + 1))
+        return np.asarray(np.maximum(step, np.spacing(np.abs(near).astype(np.float32))) if single else step)
+
+    return step_at
+
+
+def _cells(rows: Array, grid: Callable[[Array], Array], offset: int) -> Array:
+    """Row keys with the first coordinate counted in steps of its grid, and moved by `offset` of them."""
+    steps = grid(rows[:, 0])
+    return row_keys(np.column_stack([np.round(rows[:, 0] / steps) + offset, np.log(steps).round(3), rows[:, 1:]]))
 
 
 def _among(keys: Array, ordered: Array) -> Array:

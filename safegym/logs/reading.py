@@ -1,198 +1,258 @@
-"""From a CSV or NPZ file to a `Log`."""
+"""Finding what each column of a table is, and reading them into a `Log`."""
 
-import io
-import json
+import dataclasses
 import re
-import unicodedata
-import urllib.parse
-import zipfile
-import zlib
-from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.files import PathLike
-from safegym.helpers.validation import MAX_STORED_NUMBERS, Array
-from safegym.logs.csv_text import Table, decode
-from safegym.logs.log import FLAGS, FORMAT, LABELS, MAX_BYTES, Log, checked_header
+from safegym.helpers.validation import MAX_DIMENSION, Array
+from safegym.logs.log import ACTION, FLAGS, LABELS, OLD_EPISODE_NAMES, ROLES, Log, key_of
+from safegym.logs.tables import Kind, Table
+from safegym.safety.names import listed, positions_of, without_unit
 
-_ARRAY_NAMES = (
-    ("states", "next_states"),
-    ("observations", "next_observations"),
-    ("obs", "next_obs"),
-    ("state", "next_state"),
-)
+_STATE_ARRAYS = ("states", "observations", "obs", "state", "observation")
+_ROW_NUMBERS = re.compile(r"|index|unnamed_0|row")
+_SHAPES_A_LOG = {*LABELS["episode"], *FLAGS["terminated"], *FLAGS["truncated"], *FLAGS["done"]}
 
 
-def read_bytes(path: PathLike) -> bytes:
-    """The content of a transition file, refused past the limit of size."""
-    try:
-        if Path(path).stat().st_size > MAX_BYTES:
-            raise ArgumentError(f"{path} is over the limit of {MAX_BYTES >> 30} GB. Keep a random part of its rows.")
-        return Path(path).read_bytes()
-    except (OSError, TypeError) as error:
-        raise ArgumentError(
-            f"Cannot read {path!s:.200}: {getattr(error, 'strerror', error)}. Give the path of a CSV or NPZ file."
-        ) from error
+@dataclass(frozen=True)
+class Layout:
+    """What the user said of the columns. The fields are the arguments of `certify_data`."""
 
+    state_columns: Sequence[str] | None = None
+    next_columns: Sequence[str] | None = None
+    episode_column: str | None = None
 
-def read_log(
-    raw: bytes, path: PathLike, state_columns: Sequence[str] | None, next_columns: Sequence[str] | None
-) -> Log:
-    """Parse a file by its content, whatever its name."""
-    if (state_columns is None) != (next_columns is None) or len(state_columns or ()) != len(next_columns or ()):
-        raise ArgumentError(
-            f"state_columns={state_columns} and next_columns={next_columns} do not pair up: give as many of each."
-        )
-    log = _read_npz(raw, path) if raw.startswith(b"PK") else _read_csv(raw, path, state_columns, next_columns)
-    if len(log.states) == 0:
-        raise ArgumentError(f"{path} holds no transitions. Add a row for each.")
-    return log
+    def __post_init__(self) -> None:
+        states, nexts = self.state_columns, self.next_columns
+        if isinstance(states, str) or isinstance(nexts, str):
+            raise ArgumentError(f"state_columns={states!r} and next_columns={nexts!r} must be lists of names.")
+        if nexts is not None and len(states or ()) != len(nexts):
+            raise ArgumentError(
+                f"state_columns={states} and next_columns={nexts} do not pair up: give as many of each."
+            )
+        if shared := set(map(key_of, states or ())) & set(map(key_of, nexts or ())):
+            raise ArgumentError(
+                f"The column {shared.pop()!r} cannot be its own successor: every step would look safe. For a time "
+                "series, leave out next_columns (--next-columns), and the next row of the episode is taken."
+            )
 
-
-def _key(name: str) -> str:
-    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", name).casefold()))
-
-
-def _pairs(header: list[str]) -> list[tuple[int, int]]:
-    """Each column that has a twin named with `next` before or after, and that twin."""
-    keys = [_key(name).replace("_", "") for name in header]
-    return [
-        (index, keys.index(twin))
-        for index, key in enumerate(keys)
-        for twin in (f"next{key}", f"{key}next")
-        if key and twin in keys
-    ]
-
-
-def _read_csv(
-    raw: bytes, path: PathLike, state_columns: Sequence[str] | None, next_columns: Sequence[str] | None
-) -> Log:
-    def find(header: list[str]) -> list[tuple[int, int]]:
-        if state_columns is None or next_columns is None:
-            return _pairs(header)
-        keys, wanted = (
-            list(map(_key, header)),
-            list(zip(map(_key, state_columns), map(_key, next_columns), strict=True)),
-        )
+    @property
+    def expected(self) -> str:
+        """What a header must hold, in words."""
+        named = [*(self.state_columns or ()), *(self.next_columns or ()), *filter(None, [self.episode_column])]
+        if named:
+            return f"It needs the columns {named}."
         return (
-            [(keys.index(a), keys.index(b)) for a, b in wanted]
-            if {key for pair in wanted for key in pair} <= set(keys)
-            else []
+            "A time series needs a column named episode (or episode_column=), terminated, truncated or done; "
+            "transitions need columns named like x and next_x (or state_columns and next_columns)."
         )
 
-    expected = (
-        f"It needs the columns {[*state_columns, *(next_columns or ())]}."
-        if state_columns
-        else "Name the columns like x, y, next_x, next_y, or give state_columns and next_columns."
+    def is_header(self, cells: list[str]) -> bool:
+        """Whether a row of text names the columns that are needed."""
+        keys = set(map(key_of, cells))
+        named = [*(self.state_columns or ()), *(self.next_columns or ()), *filter(None, [self.episode_column])]
+        if named:
+            return set(map(key_of, named)) <= keys and (len(cells) > 1 or bool(self.state_columns))
+        return bool(_twins(cells)) or (
+            len(keys - {""}) > 1 and bool(keys & _SHAPES_A_LOG) and not any(key.isdigit() for key in keys)
+        )
+
+
+def _twins(names: Sequence[str]) -> dict[str, str]:
+    """Each column that has a twin named with `next` before or after, and that twin."""
+    by_key = {key_of(name).replace("_", ""): name for name in reversed(names)}
+    found = {}
+    for name in names:
+        key = key_of(name).replace("_", "")
+        twin = by_key.get(f"next{key}") or by_key.get(f"{key}next")
+        if key and twin:
+            found[name] = twin
+    return found
+
+
+def _column(table: Table, name: str) -> str:
+    found = [other for other in table.names if other == name] or [
+        other for other in table.names if key_of(other) == key_of(name)
+    ]
+    if not found:
+        raise ArgumentError(f"{table.source} has no column {name!r}. Its columns are: {listed(table.names)}.")
+    return found[0]
+
+
+def _role_columns(table: Table, layout: Layout, taken: Collection[str]) -> dict[str, str]:
+    by_key = {key_of(name): name for name in reversed(table.names) if name not in taken}
+    roles = {}
+    for role, keys in ROLES.items():
+        found = [by_key[key] for key in keys if key in by_key]
+        if role == "episode" and layout.episode_column:
+            found = [_column(table, layout.episode_column)]
+        if role == "episode" and len(found) > 1 and not any(name in roles.values() for name in found):
+            roles["outer episode"] = found[1]  # as with `run` and `episode`: both tell episodes apart
+        if found and found[0] not in roles.values():
+            roles[role] = found[0]
+    return roles
+
+
+def _state_columns(table: Table, layout: Layout) -> tuple[list[str], list[str]]:
+    """The columns of the state and of the next state that are named, have twins, or are the usual arrays."""
+    twins = _twins(table.names)
+    if layout.state_columns:
+        states = [_column(table, name) for name in layout.state_columns]
+        if layout.next_columns:
+            return states, [_column(table, name) for name in layout.next_columns]
+        return states, [twins[name] for name in states] if all(name in twins for name in states) else []
+    for array in _STATE_ARRAYS:
+        parts = sorted(name for name in table.names if name.casefold().partition(".")[0] == array)
+        if parts and (not twins or all(name in twins for name in parts)) and not table.is_text:
+            return parts, [twins[name] for name in parts if name in twins]
+    for name in table.names:
+        if twins and "next" in key_of(name).split("_") and name not in twins.values():
+            raise ArgumentError(f"The column {name!r} of {table.source} has no twin. {layout.expected}")
+    return list(twins), list(twins.values())
+
+
+def _other_numbers(table: Table, roles: Collection[str]) -> list[str]:
+    """The state of a time series: every column of numbers that has no other role."""
+    special = {key for keys in ROLES.values() for key in keys}
+    keys = {name: key_of(name) for name in table.names if name not in roles}
+    plain = [
+        name
+        for name, key in keys.items()
+        if not (key in special or ACTION.fullmatch(key) or _ROW_NUMBERS.fullmatch(key))
+    ]
+    return [name for name in plain if table.is_numeric(name)]
+
+
+def read_log(table: Table, layout: Layout, used_names: Collection[str] | None, whole_episodes: bool | None) -> Log:
+    """Read the columns that matter.
+
+    Args:
+        used_names: The names that the failure condition uses. None means that it may use any.
+        whole_episodes: Whether the method takes episodes, or None if none is named.
+    """
+    states, nexts = _state_columns(table, layout)
+    roles = _role_columns(table, layout, [*states, *nexts])
+    states = states or _other_numbers(table, roles.values())
+    if not states and not used_names:
+        raise ArgumentError(f"{table.source} has no columns for a state among {listed(table.names)}. {layout.expected}")
+    if nexts and not roles.keys() & {"episode", "terminated", "truncated", "done"}:
+        roles = {
+            role: name
+            for role, name in roles.items()
+            if role in ("group", "exited") or (role in ("reward", "cost") and used_names != set())
+        }
+    reads_all = used_names is None or "info" in used_names
+    others = [name for name in table.names if name and name not in (*states, *nexts, *roles.values())]
+    actions = (
+        [name for name in others if ACTION.fullmatch(key_of(name))]
+        if used_names is None or "action" in used_names
+        else []
     )
-    table = Table(decode(raw, path), path, lambda header: bool(find(header)), expected)
-    pairs, keys = find(table.header), list(map(_key, table.header))
-    optional = {role: keys.index(key) for role, aliases in (LABELS | FLAGS).items() for key in aliases if key in keys}
-    numeric = [column for side in zip(*pairs, strict=True) for column in side]
-    for column, key in enumerate(keys):
-        if column in (*numeric, *optional.values()) and keys.count(key) > 1:
-            raise ArgumentError(f"{path} has two columns named {table.header[column]!r}. Rename one.")
-        if not state_columns and column not in numeric and "next" in key.split("_"):
-            raise ArgumentError(f"The column {table.header[column]!r} of {path} has no twin. {expected}")
-    parts: dict[str, list[Array]] = {"numbers": [np.empty((0, len(numeric)))], **{role: [] for role in optional}}
-    known: dict[str, dict[str, int]] = {role: {} for role in LABELS}
-    count = 0
-    for rows, cells in table.blocks():
-        count += len(rows) * len(numeric)
-        _check_count(count, path)
-        block = np.column_stack([table.numbers(cells[column], rows, column) for column in numeric])
-        for row, index in np.argwhere(~np.isfinite(block[:, : len(pairs)]))[:1]:
-            raise table.bad_cell(
-                rows[row], numeric[index], cells[numeric[index]][row], "Only a next state may be NaN or infinite."
-            )
-        parts["numbers"].append(block)
-        for role, column in optional.items():
-            parts[role].append(
-                table.labels(cells[column], rows, column, known[role])
-                if role in LABELS
-                else table.flags(cells[column], rows, column)
-            )
-    columns = {role: np.concatenate(blocks) for role, blocks in parts.items() if blocks}
-    states, successors = np.hsplit(columns.pop("numbers"), 2)
-    names = [table.header[column].removeprefix("'") for column, _ in pairs]
-    return Log(names, states, successors, columns, _title_header(table.titles, path))
+    extra = [name for name in others if reads_all or any(positions_of(used, [name]) for used in used_names or ())]
+    kinds: dict[str, Kind] = dict.fromkeys([*extra, *actions], "optional")
+    for role, name in roles.items():
+        is_label = role in LABELS or role == "outer episode"
+        kinds[name] = "label" if is_label else "flag" if role in FLAGS else "time" if role == "time" else "optional"
+    if nexts and whole_episodes is False and "time" in roles and not table.is_numeric(roles["time"]):
+        del kinds[roles.pop("time")]
+    kinds |= dict.fromkeys(states, "state") | dict.fromkeys(nexts, "next")  # type: ignore[arg-type]
+    _check_unique(table, kinds)
+    values = table.read(kinds)
+    by_role = {role: values[name] for role, name in roles.items()}
+    if actions:
+        by_role["action"] = _side_by_side([values[name] for name in actions], len(values[actions[0]]))
+    columns = {
+        name: values[name] for name in [*extra, *(roles[role] for role in ("reward", "cost", "time") if role in roles)]
+    }
+    columns |= {"cost": by_role["cost"]} if "cost" in by_role else {}
+    old_episode_name = key_of(roles.get("episode", "episode")) in OLD_EPISODE_NAMES
+    same_units = not any(key_of(twin).endswith("_next") and without_unit(twin) != twin for twin in nexts)
+    old = table.is_old_format and old_episode_name and same_units and not table.blank and bool(nexts)
+    looks_ahead = any(key_of(roles.get(role, "")) in ("terminals", "timeouts") for role in FLAGS) or any(
+        values[name].ndim > 1 for name in states
+    )
+    names, parts = _coordinate_names(states, values, table), [values.pop(name) for name in states]
+    following = [values.pop(name) for name in nexts]
+    log = _as_rows(table, names, parts, following, by_role, columns)
+    sure = old_episode_name or bool(layout.episode_column)
+    return dataclasses.replace(log, flags_look_ahead=looks_ahead, has_old_layout=old, episode_name_is_sure=sure)
 
 
-def _title_header(titles: list[str], path: PathLike) -> dict[str, Any]:
-    line = next((title for title in titles if FORMAT in title.lower()), None)
-    if line is None:
-        return {}
-    fields = dict(re.findall(r"(\w+)=([\w%.~-]+)", line.lower()))
-    try:
-        header = {"format": FORMAT, **{name: json.loads(urllib.parse.unquote(value)) for name, value in fields.items()}}
-    except ValueError:
-        header = {}
-    return checked_header(header, path)
+def _check_unique(table: Table, used: Collection[str]) -> None:
+    keys = list(map(key_of, table.names))
+    for name in used:
+        if keys.count(key_of(name)) > 1:
+            raise ArgumentError(f"{table.source} has two columns named {name!r}. Rename one.")
 
 
-def _check_count(numbers: int, path: PathLike) -> None:
-    if numbers > MAX_STORED_NUMBERS:
+def _coordinate_names(states: list[str], values: dict[str, Array], table: Table) -> list[str]:
+    widths = [int(np.prod(values[name].shape[1:])) for name in states]
+    if sum(widths) > MAX_DIMENSION:
         raise ArgumentError(
-            f"{path} holds more than the limit of {MAX_STORED_NUMBERS:,} numbers. Keep a random part of it."
+            f"A state of {table.source} has {sum(widths):,} numbers; the limit is {MAX_DIMENSION:,}. Keep fewer."
         )
+    if len(states) == 1 and states[0].casefold() in _STATE_ARRAYS and not table.is_text:
+        return list(table.header.get("state_names") or [f"x{index + 1}" for index in range(widths[0])])
+    names = []
+    for column, width in zip(states, widths, strict=True):
+        array, dot, key = column.partition(".")
+        name = key if dot and array in _STATE_ARRAYS else column.removeprefix("'")
+        names += [name] if values[column].ndim == 1 else [f"{name}[{index}]" for index in range(width)]
+    return names
 
 
-def _read_npz(raw: bytes, path: PathLike) -> Log:
-    try:
-        with np.load(io.BytesIO(raw), allow_pickle=False) as archive:
-            _check_count(sum(member.file_size for member in archive.zip.infolist()) // 16, path)
-            names = {_key(name): name for name in archive.files}
-            pair = next((pair for pair in _ARRAY_NAMES if set(pair) <= set(names)), None)
-            if pair is None:
-                raise ArgumentError(
-                    f"{path} holds {archive.files[:8]}, not `states` and `next_states`. Save those, or a CSV."
-                )
-            states, successors = (np.asarray(archive[names[key]], dtype=float) for key in pair)
-            columns = {
-                role: archive[names[key]]
-                for role, aliases in (LABELS | FLAGS).items()
-                for key in aliases
-                if key in names
-            }
-            header = checked_header(json.loads(str(archive["header"])), path) if "header" in archive.files else {}
-    except ArgumentError:
-        raise
-    except (OSError, ValueError, TypeError, EOFError, MemoryError, zipfile.BadZipFile, zlib.error) as error:
-        raise ArgumentError(
-            f"{path} is damaged or holds pickled objects ({error!s:.150}). Save plain arrays of numbers."
-        ) from error
-    return _as_rows(states, successors, columns, header, path)
+def _side_by_side(parts: list[Array], rows: int) -> Array:
+    flat = [part.reshape(rows, -1 if part.size else 1) for part in parts]
+    return flat[0] if len(flat) == 1 else np.hstack([np.empty((rows, 0)), *flat])
 
 
 def _as_rows(
-    states: Array, successors: Array, columns: dict[str, Array], header: dict[str, Any], path: PathLike
+    table: Table,
+    names: list[str],
+    parts: list[Array],
+    following: list[Array],
+    roles: dict[str, Array],
+    columns: dict[str, Array],
 ) -> Log:
-    shapes = f"states has shape {states.shape} and next_states {successors.shape}"
-    if states.ndim == 1 and successors.ndim in (1, 2):
-        states, successors = states[:, None], successors[..., None]
-    grouped = successors.ndim == 3
-    successors = successors if grouped or successors.ndim != 2 else successors[:, None]
-    if states.ndim != 2 or successors.ndim != 3 or successors.shape[::2] != states.shape or not states.shape[1]:
-        raise ArgumentError(f"In {path}, {shapes}. Give (N, n), with (N, n) or (N, M, n).")
-    for row, column in np.argwhere(~np.isfinite(states))[:1]:
-        raise ArgumentError(
-            f"In {path}, states[{row}, {column}] is {states[row, column]}. Only a next state may be NaN or infinite."
-        )
-    count, draws, dimension = successors.shape
-    rows = {"group": np.repeat(np.arange(count), draws)} if grouped else {}
-    for role, values in columns.items():
-        if values.shape not in ((count,), (count, 1), (count, draws)) or (
-            role in FLAGS and not np.isin(values, (0, 1)).all()
-        ):
+    """The arrays with one row a step. `next_states` may hold several draws of each state, which become a group."""
+    rows = len(next(iter([*parts, *roles.values()])))
+    if rows == 0:
+        raise ArgumentError(f"{table.source} holds no transitions. Add a row for each.")
+    grouped = len(following) == 1 and following[0].ndim == parts[0].ndim + 1
+    draws = following[0].shape[1] if grouped else 1
+    for part, successor in zip(parts, following or parts, strict=True):
+        if len(part) != rows or successor.shape != ((rows, draws, *part.shape[1:]) if grouped else part.shape):
             raise ArgumentError(
-                f"In {path}, `{role}` (shape {values.shape}) does not fit. "
-                f"Give a label, or 0 or 1, for each of {count} rows."
+                f"In {table.source}, a state has shape {part.shape} and its next state {successor.shape}, beside "
+                f"{rows:,} rows. Give (N, n), with (N, n) or (N, M, n)."
             )
-        values = np.broadcast_to(values.reshape(count, -1), (count, draws)).ravel()
-        rows[role] = values.astype(bool) if role in FLAGS else np.unique(values, return_inverse=True)[1]
-    names = header.get("state_names") or [f"x{index + 1}" for index in range(dimension)]
-    return Log(names, np.repeat(states, draws, axis=0), successors.reshape(-1, dimension), rows, header)
+
+    def per_row(name: str, values: Array) -> Array:
+        if len(values) != rows or (name != "action" and values.shape[1:] not in ((), (1,), (draws,))):
+            raise ArgumentError(
+                f"In {table.source}, `{name}` (shape {values.shape}) does not fit. Give one value for each of {rows:,} "
+                "rows; join several envs end to end, with a column `env`."
+            )
+        if name == "action":
+            return np.repeat(values, draws, axis=0)
+        return (
+            values
+            if values.ndim == 1 and draws == 1
+            else np.broadcast_to(values.reshape(rows, -1), (rows, draws)).ravel()
+        )
+
+    roles = {role: per_row(role, values) for role, values in roles.items()}
+    columns = {
+        name: values if draws == 1 else np.repeat(values, draws, axis=0)
+        for name, values in columns.items()
+        if len(values) == rows
+    }
+    states = _side_by_side(parts, rows)
+    if grouped:
+        roles, states = {"group": np.repeat(np.arange(rows), draws), **roles}, np.repeat(states, draws, axis=0)
+    successors = _side_by_side(following, rows * draws) if following else None
+    return Log(names, states, successors, roles, columns, table.header, table.notes)

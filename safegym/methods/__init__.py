@@ -3,18 +3,24 @@
 from safegym.errors import ArgumentError
 from safegym.methods.base import Method
 from safegym.methods.calibrated import Calibrated
+from safegym.methods.episodes import Episodes
 from safegym.methods.exact import Exact
 from safegym.methods.paper.rbc import RBC1, RBC2
 from safegym.methods.paper.sbc import SBC
 
-METHODS: dict[str, type[Method]] = {"rbc1": RBC1, "rbc2": RBC2, "sbc": SBC, "exact": Exact, "calibrated": Calibrated}
+METHODS: dict[str, type[Method]] = {
+    "rbc1": RBC1,
+    "rbc2": RBC2,
+    "sbc": SBC,
+    "exact": Exact,
+    "calibrated": Calibrated,
+    "episodes": Episodes,
+}
 
 
-def checked_method(method: object) -> Method:
-    """Return `method`, with `Calibrated()` for None."""
-    if method is None:
-        return Calibrated()
-    if not isinstance(method, Method):
+def checked_method(method: object) -> Method | None:
+    """Return `method`, which may be None."""
+    if not (method is None or isinstance(method, Method)):
         names = ", ".join(f"safegym.{kind.__name__}()" for kind in METHODS.values())
         raise ArgumentError(f"method={method!r:.100} is not a method: pass one of {names}.")
     return method

@@ -48,10 +48,24 @@ class Verdict:
 
 
 @dataclasses.dataclass(frozen=True)
-class Method(ABC):
+class Method:
     """A way from samples to a bound. Settings are fixed, and checked, when it is made."""
 
     title: ClassVar[str]
+
+    def describe(self) -> dict[str, Any]:
+        """The method and its settings as plain data."""
+        return {"name": type(self).__name__, "title": self.title, "settings": dataclasses.asdict(self)}
+
+    def _check(self, check: Callable[..., object], *names: str, **limits: float) -> None:
+        """Replace each named setting by its checked, plain Python value."""
+        for name in names:
+            object.__setattr__(self, name, check(name, getattr(self, name), **limits))
+
+
+@dataclasses.dataclass(frozen=True)
+class StateMethod(Method, ABC):
+    """A method that bounds the safety of each state, from independent draws."""
 
     @abstractmethod
     def plan(self, dimension: int, horizon: int = 1, overhead: int = 0) -> Plan:
@@ -64,12 +78,3 @@ class Method(ABC):
     @abstractmethod
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
         """Draw the samples and judge them."""
-
-    def describe(self) -> dict[str, Any]:
-        """The method and its settings as plain data."""
-        return {"name": type(self).__name__, "title": self.title, "settings": dataclasses.asdict(self)}
-
-    def _check(self, check: Callable[..., object], *names: str, **limits: float) -> None:
-        """Replace each named setting by its checked, plain Python value."""
-        for name in names:
-            object.__setattr__(self, name, check(name, getattr(self, name), **limits))

@@ -7,7 +7,7 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STEPS, Array, integer, probability
-from safegym.methods.base import Method, Plan, Verdict
+from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.methods.calibration_design import LEVELS, Design, best_design, design_for, error_correlation
 from safegym.risk_models.bounds import CalibratedBound, spread
 from safegym.risk_models.choosing import fit_risk_model
@@ -26,7 +26,7 @@ def calibrate(rates: Array, exits: Array, design: Design) -> float:
 
 
 @dataclass(frozen=True)
-class Calibrated(Method):
+class Calibrated(StateMethod):
     """A tight bound for each state from at most `budget` simulator steps.
 
     `budget=None` is 200,000 where states can be set. Where they are reached by rollouts it is larger, and is
@@ -45,12 +45,13 @@ class Calibrated(Method):
             self._check(integer, "budget", high=MAX_STEPS)
 
     @property
-    def _least_states(self) -> int:
+    def least_states(self) -> int:
+        """The fewest states that can carry the guarantee."""
         return trials_for_no_hit(LEVELS[-1] * complement(self.state_fraction), complement(self.confidence))
 
     def plan(self, dimension: int, horizon: int = 1, overhead: int = 0) -> Plan:
         """The sizes shown are those for a system with no exit; the fitted model decides the real ones."""
-        budget, least = self.budget or DEFAULT_BUDGET, self._least_states * horizon + overhead
+        budget, least = self.budget or DEFAULT_BUDGET, self.least_states * horizon + overhead
         if budget < least:
             raise ArgumentError(
                 f"budget={budget:,} is too small for this guarantee: the least that will do is {least:,} steps, and "
@@ -58,7 +59,7 @@ class Calibrated(Method):
             )
         fitted = min(int(_FITTING_SHARE * budget), budget - least) // horizon
         draws = (budget - overhead) // horizon - fitted
-        sizes = [(draws // n_draws, n_draws) for n_draws in DRAW_CHOICES if draws // n_draws >= self._least_states]
+        sizes = [(draws // n_draws, n_draws) for n_draws in DRAW_CHOICES if draws // n_draws >= self.least_states]
         rate = float(upper_bound(0, fitted, 0.9))
         design = self._best(sizes, np.array([rate]), np.ones(1), 0.0)
         return Plan(
@@ -79,8 +80,8 @@ class Calibrated(Method):
         return best_design(sizes, rates, weights, correlation, self.state_fraction, self.confidence)
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
-        examples = source.explore(self.budget, _FITTING_SHARE, self._least_states)
-        sizes = source.designs(self._least_states)
+        examples = source.explore(self.budget, _FITTING_SHARE, self.least_states)
+        sizes = source.designs(self.least_states)
         model, family = fit_risk_model(examples, source.safe_set, rng)
         estimates = model.estimates(examples.states, source.safe_set)
         correlation = 1.0 if source.deterministic else error_correlation(examples, estimates)

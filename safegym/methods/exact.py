@@ -9,9 +9,9 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_DRAWS, MAX_STEPS, check_sample_size, integer, probability
-from safegym.methods.base import Method, Plan, Verdict
+from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.risk_models.bounds import ConstantBound
-from safegym.sampling.samples import Source
+from safegym.sampling.samples import Batch, Source
 from safegym.statistics.binomial import complement, percent, trials_for_no_hit, upper_bound
 
 
@@ -21,7 +21,7 @@ def hit_chance(safety: float, n_draws: int) -> float:
 
 
 @dataclass(frozen=True)
-class Exact(Method):
+class Exact(StateMethod):
     """The bound `safety` for a fraction `state_fraction` of states, from the fewest samples.
 
     `n_states=None` takes the fewest that can succeed, which allow no exit. More states tolerate rare exits.
@@ -115,3 +115,18 @@ class Exact(Method):
             text
             + f"At this rate of exits, more states would not settle it. {more}Calibrated gives a bound for each state."
         )
+
+
+def explain_shortfall(method: StateMethod, batch: Batch, needed: object) -> str:
+    """What a log with too few rows for a method does support."""
+    count, draws, dimension = batch.successors.shape
+    exact = method if isinstance(method, Exact) else Exact()
+    hits = int(np.count_nonzero(batch.exited.any(axis=1)))
+    fraction = exact.supported_fraction(hits, count, draws)
+    weaker = f"safety {percent(exact.safety)} on {percent(fraction)} of states" if fraction else "nothing"
+    other = " Episodes would use every row of these episodes." if "episodes" in batch.counts else ""
+    return (
+        f"Too few rows: {method.title} needs {needed}, and the file has {count:,} with {draws:,}. At best, those "
+        f"sizes buy {method.supported(count, draws, dimension).guarantee()}. With the {hits:,} states that had an "
+        f"exit, Exact supports {weaker}. Record more, or ask for less.{other}"
+    )

@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
@@ -26,12 +27,20 @@ _OUTLINED = [withStroke(linewidth=3.2, foreground="#1a1a1a")]
 
 
 def _window(certificate: Certificate) -> tuple[Array, Array]:
-    seen = np.vstack([certificate.sample_states, certificate.counterexamples])
+    seen = np.vstack([certificate.sample_states, certificate.counterexamples, certificate.least_safe_states])
     return box_around(certificate.safe_set.bounds, seen)
 
 
+def drawable(name: str, position: int) -> str:
+    """A coordinate's name, or its position where the font lacks some of its letters."""
+    known = font_manager.get_font(font_manager.findfont(font_manager.FontProperties())).get_charmap()
+    return name if all(ord(letter) in known for letter in name) else f"coordinate {position + 1}"
+
+
 def _central_state(certificate: Certificate) -> Array:
-    """The middle of a uniform set, or else the sampled state nearest to the middle of the others."""
+    """The least safe state, so that a slice shows the danger. With none, a state in the middle of the others."""
+    if len(certificate.least_safe_states):
+        return np.asarray(certificate.least_safe_states[0])
     (low, high), states = _window(certificate), certificate.sample_states
     if certificate.provenance["states"]["kind"] == "uniform" and certificate.safe_set.contains((low + high) / 2):
         return np.asarray((low + high) / 2)
@@ -119,7 +128,7 @@ def _draw_states(
 
 
 def _annotate(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Array) -> None:
-    names = certificate.state_names
+    names = [drawable(name, position) for position, name in enumerate(certificate.state_names)]
     # Names are the user's text, so a dollar sign in one must not start mathematics.
     for axis, coordinate in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         axis.set_label_text(textwrap.shorten(names[coordinate], 60), parse_math=False)
@@ -149,6 +158,8 @@ def plot_bound(
 ) -> Axes:
     """`Certificate.plot`, on some axes or on a figure from a function like `Figure`. Returns the first axes."""
     dimension = len(certificate.state_names)
+    if not (dimension and len(certificate.sample_states)):
+        raise ArgumentError("This certificate has no states to draw its bound over. Certify with features=.")
     through = _central_state(certificate) if at is None else state_rows(at, dimension)[0][0]
     if not certificate.safe_set.contains([through])[0]:
         raise ArgumentError(f"at={show_state(through)} is outside {certificate.safe_set}: give a state inside.")
@@ -169,3 +180,20 @@ def plot_bound(
         columns = 3 if len(axes) == 1 else 1
         axes[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=columns, frameon=False, fontsize=8)
     return axes[0]
+
+
+def plot_approach(certificate: Certificate) -> Figure:
+    """The mean bound over the last steps of failed episodes and of safe ones."""
+    ax = Figure(figsize=(6.6, 3.2), layout="constrained").subplots()
+    for name, colour, style in (("safe", _CURVE, "--"), ("failed", _EXIT, "-")):
+        means = certificate.details["approach"][name]
+        if means:
+            ax.plot(
+                range(1, len(means) + 1), means, style, color=colour, linewidth=2, marker=".", label=f"{name} episodes"
+            )
+    ax.set(ylim=(-0.04, 1.04), xlabel="steps before the episode's end", ylabel="mean bound")
+    ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+    ax.invert_xaxis()
+    ax.grid(alpha=0.3)
+    ax.legend(frameon=False, loc="lower left")
+    return ax.figure  # type: ignore[return-value]

@@ -98,3 +98,27 @@ class CalibratedBound:
     def to_dict(self) -> dict[str, Any]:
         model = {"scorer": self.model.scorer.to_dict(), "knots": self.model.knots, "rates": self.model.rates}
         return {"kind": "calibrated", **model, "floor": self.floor, "inflation": self.inflation}
+
+
+@dataclass(frozen=True, eq=False)
+class BandBound:
+    """One bound for each band of a score. The bands run from the lowest scores, which are the riskiest."""
+
+    scorer: Scorer
+    edges: list[float]
+    bounds: list[float]
+
+    def scores(self, states: Array, safe_set: SafeSet) -> Array:
+        """The score of each state. One that cannot be computed is the lowest."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            scores = in_blocks(self.scorer, states, safe_set)
+        return np.where(np.isnan(scores), -np.inf, scores)
+
+    def values(self, states: Array, safe_set: SafeSet) -> Array:
+        return np.asarray(np.array(self.bounds)[np.searchsorted(self.edges, self.scores(states, safe_set))])
+
+    def value(self, state: Array, safe_set: SafeSet) -> float:
+        return self.bounds[bisect.bisect_left(self.edges, float(self.scorer(state, safe_set)))]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": "bands", "scorer": self.scorer.to_dict(), "edges": self.edges, "bounds": self.bounds}

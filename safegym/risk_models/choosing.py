@@ -51,6 +51,8 @@ def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float],
     # A knot stays within reach of its own stretch, which matters when many states share a score.
     knots = ranked[np.minimum(ranks.astype(int), len(ranked) - 1)]
     knots = np.where(counts[edges[1:] - 1] > 2 * shift + 1, np.minimum(knots, values[edges[1:] - 1]), knots)
+    # Where a scorer splits the examples cleanly, the safe stretch has few scores, and must not lose them to the shift.
+    knots[:-1] = np.where(knots[:-1] < values[-1], knots[:-1], values[edges[1:-1] - 1].clip(max=values[-2:][0]))
     knots, first = np.unique(np.maximum.accumulate(knots), return_index=True)
     return knots.tolist(), np.minimum.accumulate(rates)[first].tolist()
 
@@ -64,6 +66,9 @@ def _candidates(
         yield "polynomial model of the margin", fitting.polynomial_margin(train, safe_set), None
         if large and train.exited.sum() >= _LEAST_EXITS_FOR_CLASSIFIERS:
             yield "network model of the margin", fitting.network_margin(train, safe_set, rng), None
+    margins = fitting.least_margins(train)
+    if large and train.margins is not None and margins is not None:
+        yield "network model of the condition's margin", fitting.network_ranks(train.states, margins, rng), None
     if _LEAST_EXITS_FOR_CLASSIFIERS <= train.exited.sum() <= len(train.exited) - _LEAST_EXITS_FOR_CLASSIFIERS:
         if large:
             yield "network model of exits", fitting.network_exits(train, rng), None
@@ -79,7 +84,7 @@ def fit_risk_model(examples: Examples, safe_set: SafeSet, rng: np.random.Generat
     """The model that best predicts held-out exits, and its name."""
     count = len(examples.states)
     best: tuple[str, Scorer, Array] = "constant", NoScorer(), np.zeros(count)
-    if count >= _LEAST_EXAMPLES and examples.exited.any():
+    if count >= _LEAST_EXAMPLES and examples.exited.any() and examples.states.shape[1]:
         # The end is held out, not a random part, because neighbouring examples may share an episode.
         split = int(count * (1 - _HELD_OUT))
         train, held_out = examples.rows(slice(split)), examples.rows(slice(split, None))

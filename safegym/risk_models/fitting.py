@@ -12,6 +12,7 @@ import numpy as np
 
 from safegym.helpers.validation import Array
 from safegym.risk_models.scorers import ExitScorer, ForestScorer, MarginScorer, Network
+from safegym.risk_models.training import train
 from safegym.safety.sets import SafeSet
 from safegym.sampling.samples import Examples
 
@@ -19,9 +20,7 @@ _MOST_FEATURES = 350
 _MOST_DEGREE = 8
 _EXAMPLES_A_FEATURE = 25
 _MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 4
-_HIDDEN = (48, 48)
-_UPDATES = 4000
-_BATCH = 256
+_UPDATES, _LEAST_UPDATES, _MOST_PASSES = 4000, 300, 150
 _TREES, _LEAVES = 24, 96
 
 _Solver = Callable[[Array, Array], Array]
@@ -115,34 +114,43 @@ def polynomial_margin(examples: Examples, safe_set: SafeSet) -> MarginScorer:
     return _with_heads(best[0], states, changes, best[1])
 
 
-def _trained(model_class: Any, states: Array, targets: Array, rng: np.random.Generator) -> Network:
+def trained_network(
+    states: Array, targets: Array, rng: np.random.Generator, *, classify: bool, updates: int = _UPDATES, **options: Any
+) -> Network:
+    """A network on the standardised state. The other arguments are those of `train`."""
     body = _inputs(states)
-    features = body.features(states).astype(np.float32)
-    model = model_class(
-        hidden_layer_sizes=_HIDDEN,
-        batch_size=_BATCH,
-        alpha=1e-3,
-        tol=0,
-        random_state=int(rng.integers(2**31)),
-        warm_start=True,
-    )
-    epochs = min(150, math.ceil(_UPDATES * _BATCH / len(states)))
-    for share, rate in ((0.6, 6e-3), (0.25, 1.5e-3), (0.15, 3e-4)):
-        model.set_params(max_iter=math.ceil(share * epochs), learning_rate_init=rate, n_iter_no_change=epochs)
-        model.fit(features, targets)
-    pairs = zip(model.coefs_, model.intercepts_, strict=True)
+    updates = min(updates, max(_LEAST_UPDATES, _MOST_PASSES * len(states) // 256))
     return dataclasses.replace(
-        body, layers=tuple((weights.astype(float), bias.astype(float)) for weights, bias in pairs)
+        body, layers=train(body.features(states), targets, rng, classify=classify, updates=updates, **options)
     )
+
+
+def first_output(network: Network) -> ExitScorer:
+    """A scorer from the first output of a network whose others only helped to train it."""
+    weights, bias = network.layers[-1]
+    return ExitScorer(dataclasses.replace(network, layers=(*network.layers[:-1], (weights[:, :1].copy(), bias[:1]))))
 
 
 def network_margin(examples: Examples, safe_set: SafeSet, rng: np.random.Generator) -> MarginScorer:
     """Regress on features that a small ReLU network learns, which can follow kinks and steep changes."""
-    from sklearn.neural_network import MLPRegressor
-
     states, changes = _changes(examples, safe_set)
     targets = (changes - changes.mean(axis=0)) / (changes.std(axis=0) + 1e-300)
-    return _with_heads(_trained(MLPRegressor, states, np.squeeze(targets).astype(np.float32), rng), states, changes)
+    return _with_heads(trained_network(states, targets, rng, classify=False), states, changes)
+
+
+def least_margins(examples: Examples) -> Array | None:
+    """How near each draw came to a face of the safe set or to the condition, where either has a margin."""
+    columns = (
+        examples.clearances if examples.margins is None else np.column_stack([examples.clearances, examples.margins])
+    )
+    return np.nan_to_num(columns.min(axis=1), nan=-1e300) if columns.shape[1] else None
+
+
+def network_ranks(states: Array, margins: Array, rng: np.random.Generator, **options: Any) -> ExitScorer:
+    """Regress the rank of each draw's margin, which tells the states that come near failing before any does."""
+    _, places, counts = np.unique(margins, return_inverse=True, return_counts=True)
+    ranks = ((np.cumsum(counts) - counts / 2) / len(margins))[places]
+    return ExitScorer(trained_network(states, np.log(ranks) + 1, rng, classify=False, **options))
 
 
 def network_exits(examples: Examples, rng: np.random.Generator) -> ExitScorer:
@@ -150,16 +158,11 @@ def network_exits(examples: Examples, rng: np.random.Generator) -> ExitScorer:
 
     Where there is a margin, the network also learns near misses and far exits, which steadies its features.
     """
-    from sklearn.neural_network import MLPClassifier
-
-    labels = [~examples.exited]
-    if examples.clearances.shape[1]:
-        margins = np.nan_to_num(examples.clearances.min(axis=1), nan=-1e300)
+    labels, margins = [~examples.exited], least_margins(examples)
+    if margins is not None:
         shares = np.minimum(examples.exited.mean() * np.array([0.4, 0.7, 1.4, 2, 3]), 0.9)
         labels += [margins > edge for edge in np.unique(np.quantile(margins, shares, method="lower"))]
-    network = _trained(MLPClassifier, examples.states, np.squeeze(np.column_stack(labels)), rng)
-    weights, bias = network.layers[-1]
-    return ExitScorer(dataclasses.replace(network, layers=(*network.layers[:-1], (weights[:, :1].copy(), bias[:1]))))
+    return first_output(trained_network(examples.states, np.column_stack(labels), rng, classify=True))
 
 
 def forest_exits(examples: Examples, rng: np.random.Generator) -> tuple[ForestScorer, Array]:

@@ -1,38 +1,50 @@
-"""Reaching a state by resetting the env to it."""
+"""Reaching a state by resetting the env to it. Every draw starts a new episode, through all of the wrappers."""
 
 import numpy as np
 
 from safegym.environment.layers import layers
-from safegym.environment.noise import SEED_LIMIT, reseed
+from safegym.environment.noise import SEED_LIMIT, position, positions
+from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.objects import package_of
-from safegym.sampling.chunks import Chunk, Simulator
-from safegym.sampling.samples import Batch
+from safegym.sampling.chunks import Chunk, Route
+from safegym.sampling.draws import Draws
+from safegym.sampling.live import LiveProblem
+from safegym.sampling.samples import Columns
 
 
-class ResetSimulator(Simulator):
-    """Every draw starts a new episode at its state, through all of the user's wrappers."""
-
-    def sample(self, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator) -> Batch:
-        states = self.recipe.draw_states(states_rng, chunk.n_states)
-        starts = np.repeat(states, chunk.n_draws, axis=0)
-        reached = np.empty_like(starts)
-        draws = self.new_draws(chunk, states.shape[1])
-        lanes = self.loop.lanes(min(self.route.copies, len(starts)))
-        seeds: list[int | None] = noise_rng.integers(SEED_LIMIT, size=len(starts)).tolist()
-        for lane in lanes:
-            reseed(lane.generators().values(), noise_rng.spawn(1)[0])
-        # Only `reset(seed=...)` reaches a generator inside foreign code, so each draw gets a seed. That costs
-        # more than a step of Gymnasium's own envs, which are known to carry on from one seed.
-        if all(package_of(type(layer)) in ("gymnasium", "safegym") for layer in layers(self.loop.lane.env)):
-            seeds[len(lanes) :] = [None] * (len(seeds) - len(lanes))
-        with self.blame(draws):
-            for first in range(0, len(starts), len(lanes)):
-                running, observations = [], []
-                for lane, row in zip(lanes, range(first, len(starts)), strict=False):
-                    draws.origin = starts[row]
-                    observations.append(lane.reset(seeds[row], draws.origin))
-                    reached[row] = lane.state()
-                    running.append((lane, row, draws.origin))
-                self.run_horizon(running, observations, None, draws)
-        self.loop.check_reached(starts, reached)
-        return draws.batch(states)
+def sample(
+    live: LiveProblem, route: Route, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
+) -> Columns:
+    """Draw a chunk's states and their successors."""
+    states = live.problem.draw_states(states_rng, chunk.n_states) if chunk.states is None else chunk.states
+    starts = np.repeat(states, chunk.n_draws, axis=0)
+    reached, draws = np.empty_like(starts), Draws(live, chunk)
+    handles = live.handles(min(route.copies, len(starts)))
+    seeds: list[int | None] = noise_rng.integers(SEED_LIMIT, size=len(starts)).tolist()
+    for handle in handles:
+        live.noise.seed_env(handle.env, noise_rng.spawn(1)[0])
+    # Only `reset(seed=...)` reaches a generator inside foreign code, so each draw gets a seed. That costs
+    # more than a step of Gymnasium's own envs, which are known to carry on from one seed.
+    if all(package_of(type(layer)) in ("gymnasium", "safegym") for layer in layers(live.handle.env)):
+        seeds[len(handles) :] = [None] * (len(seeds) - len(handles))
+    others = {
+        path: found
+        for path, found in live.noise.generators(live.handle.env).items()
+        if found is not live.handle.base.np_random
+    }
+    others_before = positions(others)
+    for first in range(0, len(starts), len(handles)):
+        running, observations = [], []
+        for handle, row in zip(handles, range(first, len(starts)), strict=False):
+            heartbeat.at(starts[row])
+            step = handle.reset(seeds[row], starts[row])
+            reached[row] = step.state
+            running.append((handle, row, starts[row]))
+            observations.append(live.seen(handle, step))
+        watched = [] if draws.counts["noisy"] else [handle.base.np_random for handle, _, _ in running]
+        before = list(map(position, watched))
+        draws.run_horizon(running, observations, None)
+        draws.counts["noisy"] += before != list(map(position, watched))
+    draws.counts["noisy"] += others_before != positions(others)
+    live.check_reached(starts, reached)
+    return draws.columns(states)

@@ -1,117 +1,118 @@
-"""Reaching many states at once in an env's native vector env."""
+"""Reaching many states at once in an env's native vector env, where every draw is one sub-env."""
 
-import contextlib
-import dataclasses
-import threading
+import functools
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from safegym.environment.adapters import adapter_for
-from safegym.environment.layers import system_wrappers, vector_states
-from safegym.environment.noise import SEED_LIMIT, find_generators, reseed
-from safegym.helpers.objects import Parts, behaviour_parts, fingerprint
-from safegym.helpers.validation import Array, show_state
+from safegym.environment.noise import draw_seed, position, positions
+from safegym.environment.states import vector_states
+from safegym.helpers.heartbeat import heartbeat
+from safegym.helpers.validation import Array
 from safegym.policies.acting import checked_actions
-from safegym.policies.base import Memory, Policy, rows_of
-from safegym.sampling.chunks import Chunk, Route, Simulator
-from safegym.sampling.problem import Loop, blaming
-from safegym.sampling.samples import Batch
+from safegym.policies.base import Memory, rows_of
+from safegym.safety.rule import GOES_ON
+from safegym.safety.steps import Step
+from safegym.sampling.chunks import Chunk, Route
+from safegym.sampling.draws import Draws
+from safegym.sampling.live import LiveProblem
+from safegym.sampling.samples import Columns
 
 
-def _contents(base: Any) -> str:
-    def parts(value: Any) -> Parts:
-        return () if isinstance(value, Policy) else behaviour_parts(value)
+@functools.cache
+def _keep_freed_memory() -> None:
+    # glibc returns freed blocks to the system until it has seen a large one freed. Without this, every
+    # temporary array is paged in anew, which can triple the time.
+    np.empty(30 << 20, dtype=np.uint8)
 
-    base.reset(seed=0)
-    return fingerprint(
-        [type(base), {name: value for name, value in sorted(vars(base).items()) if name != "spec"}], parts
+
+def reset_to(live: LiveProblem, env: Any, starts: Array, seed: int) -> Any:
+    """Put each sub-env at its start, and return the observations."""
+    adapter = adapter_for(env.unwrapped)
+    observations, _ = env.reset(seed=seed, options=None if adapter else {"state": starts.copy(order="K")})
+    if adapter:
+        observations = adapter.set_state(env.unwrapped, starts)
+    live.check_reached(starts, vector_states(env, observations))
+    return observations
+
+
+def start_episodes(live: LiveProblem, seeds: list[int], starts: Array) -> tuple[Any, Any]:
+    """A vector env and its observations, where each sub-env is at the start of the episode of its seed.
+
+    One that offers `keep_envs` takes a seed for each sub-env. Any other has no noise, and is set to the starts.
+    """
+    env = live.vector_env(1)
+    if not hasattr(env, "keep_envs"):
+        env = live.vector_env(len(seeds))
+        return env, reset_to(live, env, starts, seeds[0])
+    observations, _ = env.reset(seed=seeds, options={"state": starts} if live.problem.sets_states else None)
+    live.check_reached(starts, vector_states(env, observations))
+    return env, observations
+
+
+def keep_episodes(live: LiveProblem, env: Any, observations: Array, kept: Array) -> tuple[Any, Any]:
+    """The vector env and its observations with only some of its episodes, so that no step is idle."""
+    if hasattr(env, "keep_envs"):
+        env.keep_envs(kept)
+        return env, observations[kept]
+    states, env = vector_states(env, observations)[kept], live.vector_env(int(kept.sum()))
+    return env, reset_to(live, env, states, 0)
+
+
+def vector_step(live: LiveProblem, env: Any, actions: Array, rows: Any = slice(None)) -> Step:
+    """Step every sub-env, and return what some rows did. The `info` of a vector env is never read."""
+    observations, rewards, terminated, truncated, _ = env.step(actions)
+    if live.problem.features == "env":
+        states = vector_states(env, observations)
+    else:
+        states = observations.reshape(len(observations), -1).astype(float)
+    return Step(
+        observations[rows], actions[rows], rewards[rows], terminated[rows], truncated[rows], {}, states[rows], True
     )
 
 
-def has_vector_twin(loop: Loop) -> bool:
-    """Whether a native vector env is registered for exactly this system: no wrapper, edit or reader of its own."""
-    base = loop.lane.tap.env
-    if not (base.spec and base.spec.vector_entry_point and isinstance(base.observation_space, gym.spaces.Box)):
-        return False
-    if system_wrappers(loop.lane.env) or loop.policy_reads_env or loop.exclusive:
-        return False
-    with contextlib.closing(gym.make(base.spec)) as fresh:
-        return _contents(fresh.unwrapped) == _contents(base)
+def vector_actions(live: LiveProblem, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+    """The policy's actions for stacked observations."""
+    actions, memory = live.policy.act(observations, memory)
+    return checked_actions(actions, live.action_space, observations), memory
 
 
-class VectorSimulator(Simulator):
-    """Every draw of a chunk is one sub-env. A sub-env that has finished is stepped on, and ignored."""
-
-    def __init__(self, loop: Loop, route: Route) -> None:
-        super().__init__(loop, route)
-        self._held = threading.local()
-        # glibc returns freed blocks to the system until it has seen a large one freed. Without this, every
-        # temporary array is paged in anew, which can triple the time.
-        np.empty(30 << 20, dtype=np.uint8)
-
-    def vector_env(self, size: int) -> Any:
-        """This thread's vector env of `size` copies."""
-        env = getattr(self._held, "env", None)
-        if env is None or env.num_envs != size:
-            spec = self.loop.lane.tap.env.spec
-            assert spec is not None
-            spec = dataclasses.replace(spec, max_episode_steps=self.loop.time_limit, additional_wrappers=())
-            if env is not None:
-                env.close()
-            env = self._held.env = gym.make_vec(spec, size, vectorization_mode="vector_entry_point")
-        return env
-
-    def sample(self, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator) -> Batch:
-        states = self.recipe.draw_states(states_rng, chunk.n_states)
-        # A coordinate at a time in memory, which is how vector envs and the bases work on them.
-        starts = np.repeat(np.ascontiguousarray(states.T), chunk.n_draws, axis=1).T
-        with blaming(lambda: f"in a batch of {len(states)} states that begins with {show_state(states[0])}"):
-            draws = self.new_draws(chunk, states.shape[1])
-            env = self.vector_env(len(starts))
-            observations = self._reset(env, starts, noise_rng)
-            safe_set, memory, actions = self.recipe.safe_set, None, None
-            alive: Any = slice(None)
-            for steps_left in reversed(range(self.recipe.horizon)):
-                actions, memory = self._decide(observations, alive, actions, memory)
-                observations, rewards, terminated, truncated, _ = env.step(actions)
-                draws.steps += len(starts)
-                reached = vector_states(env, observations)[alive]
-                rewards, terminated, truncated = rewards[alive], terminated[alive], truncated[alive]
-                left = ~safe_set.holds(reached) | (terminated & safe_set.fails(rewards))
-                if self.recipe.horizon == 1:
-                    draws.successors, draws.exited = reached, left
-                    break
-                if draws.lowest is not None:
-                    with np.errstate(invalid="ignore", over="ignore"):
-                        draws.lowest[alive] = np.minimum(draws.lowest[alive], safe_set.clearances(reached))
-                going = ~(left | (terminated & safe_set.succeeds(rewards))) & (steps_left > 0)
-                cut = going & (terminated | truncated)
-                draws.successors[alive], draws.exited[alive] = reached, left | cut
-                draws.cut_short += int(cut.sum())
-                alive, memory = np.arange(len(starts))[alive][going & ~cut], rows_of(memory, going & ~cut)
-                if len(alive) == 0:
-                    break
-        return draws.batch(states)
-
-    def _reset(self, env: Any, starts: Array, rng: np.random.Generator) -> Any:
-        seed = int(rng.integers(SEED_LIMIT))
-        if not self.route.pure:
-            reseed(find_generators(env, "env").values(), rng)
-        adapter = adapter_for(env.unwrapped)
-        observations, _ = env.reset(seed=seed, options=None if adapter else {"state": starts.copy(order="K")})
-        if adapter:
-            observations = adapter.set_state(env.unwrapped, starts)
-        self.loop.check_reached(starts, vector_states(env, observations))
-        return observations
-
-    def _decide(self, observations: Array, alive: Any, earlier: Array | None, memory: Memory) -> tuple[Array, Memory]:
-        seen = observations[alive]
-        actions, memory = self.recipe.policy.act(seen, memory)
-        actions = checked_actions(actions, self.loop.action_space, seen)
-        if earlier is None:
-            return actions, memory
-        merged = earlier.astype(np.result_type(earlier, actions))
-        merged[alive] = actions
-        return merged, memory
+def sample(
+    live: LiveProblem, route: Route, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
+) -> Columns:
+    """Draw a chunk's states and their successors. A sub-env that has finished is stepped on, and ignored."""
+    _keep_freed_memory()
+    states = live.problem.draw_states(states_rng, chunk.n_states) if chunk.states is None else chunk.states
+    # A coordinate at a time in memory, which is how vector envs and the bases work on them.
+    starts = np.repeat(np.ascontiguousarray(states.T), chunk.n_draws, axis=1).T
+    heartbeat.at(states[0], others=len(states) - 1)
+    env, draws, seed = live.vector_env(len(starts)), Draws(live, chunk), draw_seed(noise_rng)
+    if not route.pure:
+        live.noise.seed_env(env, noise_rng)
+    observations, memory = reset_to(live, env, starts, seed), None
+    others = {} if route.pure else live.noise.generators()
+    others_before, own_before = positions(others), position(env.np_random)
+    alive: Any = slice(None)
+    for steps_left in reversed(range(live.problem.horizon)):
+        heartbeat.at(states[0], others=len(states) - 1)
+        chosen, memory = vector_actions(live, observations, memory)
+        if len(chosen) == len(starts):
+            actions = chosen
+        else:
+            actions = actions.astype(np.result_type(actions, chosen))
+            actions[alive] = chosen
+        draws.spend(len(starts))
+        step = vector_step(live, env, actions, alive)
+        if len(chosen) == len(starts):  # later, an autoreset draws too
+            draws.counts["noisy"] += position(env.np_random) != own_before
+        going_on = draws.note(alive, step, steps_left) == GOES_ON
+        if not (steps_left and going_on.any()):
+            break
+        alive, observations, memory = (
+            np.arange(len(starts))[alive][going_on],
+            step.obs[going_on],
+            rows_of(memory, going_on),
+        )
+    draws.counts["noisy"] += others_before != positions(others)
+    return draws.columns(states)

@@ -1,28 +1,32 @@
-"""The source that methods draw from: it cuts a stage into chunks, and keeps count of the steps."""
+"""The sampler of a live env: it cuts a stage into chunks, and keeps count of all that they saw."""
 
 import contextlib
+import json
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from tqdm import tqdm
 
-from safegym.checks.report import UNSEEN_GENERATOR, CheckReport
-from safegym.environment.noise import borrowed_globals, global_generators, reseed, restoring, stream
+from safegym.environment.noise import stream
 from safegym.errors import ArgumentError
-from safegym.execution.order import run_in_order
-from safegym.execution.run_folder import RunFolder
-from safegym.execution.workers import Runner
 from safegym.helpers.validation import MAX_STORED_NUMBERS, Array, check_sample_size
-from safegym.sampling.chunks import Chunk
+from safegym.identity.envs import Change
+from safegym.sampling import by_episode, by_reset, by_vector
+from safegym.sampling.chunks import Chunk, Route
 from safegym.sampling.costs import Costs
-from safegym.sampling.problem import DEFAULT_EPISODE_STEPS, Loop
+from safegym.sampling.histories import count_differences
+from safegym.sampling.live import LiveProblem
 from safegym.sampling.samples import (
+    COUNTS,
     DEFAULT_BUDGET,
     DRAW_CHOICES,
     MOST_EXAMPLES,
+    VISITED_STEPS,
     Columns,
     Examples,
     Reducer,
@@ -32,6 +36,21 @@ from safegym.sampling.samples import (
     to_examples,
     to_samples,
 )
+from safegym.statistics.independence import drift_chance
+
+RunChunks = Callable[[Iterable[Chunk]], Generator[Columns, None, None]]
+
+SHARED_NOISE = (
+    "The env's seed drives noise that cannot be reseeded in mid-episode: a generator out of reach, or numbers drawn "
+    "ahead in reset. So only one draw of each state is sound. For more, draw all noise from the env's np_random in "
+    "step; or use Episodes, which needs none of this."
+)
+_TASKS = {
+    "vector": by_vector.sample,
+    "reset": by_reset.sample,
+    "snapshot": by_episode.sample,
+    "replay": by_episode.sample,
+}
 
 # Chunk sizes fix which seed a draw gets, so changing one changes the format of run folders.
 _PURE_DRAWS = 1 << 17  # with smaller arrays, threads spend their time passing the interpreter lock
@@ -43,104 +62,203 @@ _MOST_CHUNKS = 4096
 _PILOT_EPISODES = 12
 _PAIRED_SHARE = 0.2  # of the examples come in pairs from one state, which tells noise from a model's error
 _USEFUL_DESIGN = (600, 20)  # states and draws that can certify a risk of a few percent
+_FALSE_REFUSAL = 1e-7
+_ENOUGH_DIFFERENCES = 6
+
+
+@dataclass
+class Seen:
+    """What all the chunks of a run have shown so far, beside their samples."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    changed: set[Change] = field(default_factory=set)  # the env's attributes that are state, and no settings
+    errors: list[str] = field(default_factory=list)  # after which a chunk was repeated with the same seeds
+
+    def take_from(self, columns: Columns) -> None:
+        """Add a chunk's findings, and take the columns that only hold them out of it."""
+        self.counts.update({name: int(columns[name][0]) for name in COUNTS if name in columns})
+        self.counts["uncounted_chunks"] += "noisy" not in columns  # from a run folder of format version 1
+        self.changed |= {(layer, name) for layer, name in map(json.loads, columns.pop("changed", np.array([])))}
+        self.errors += columns.pop("repeated_after", np.array([])).tolist()
+
+
+def progress_bar(progress: bool | None, total: float | None, name: str, unit: str) -> "tqdm[None]":
+    """A bar on stderr: always, never, or for None on a terminal."""
+    hidden = None if progress is None else not progress
+    return tqdm(total=total, desc=name, unit=unit, disable=hidden, leave=False, file=sys.stderr, smoothing=0)
+
+
+def refuse_long_horizon(horizon: int) -> ArgumentError:
+    """A draw that repeats its episode's future is biased, since a future that ends early is picked more often."""
+    return ArgumentError(
+        f"horizon={horizon} under states='visited' could understate the risk, because the env's seed drives a "
+        "generator that cannot be reseeded in mid-episode. Use Episodes, horizon=1 or states='initial', or draw all "
+        "noise from the env's np_random."
+    )
 
 
 class Sampler(Source):
-    """Draws from a checked loop."""
+    """Draws states and their successors from a checked problem.
+
+    Args:
+        run_chunks: Runs chunks, wherever that is, and yields their columns in order.
+        seen: It already holds the steps of the checks, and whether they saw noise.
+        single_draws: Whether the checks found noise that the draws of a state would share.
+        uses_generators: Whether the checks saw the env draw from a generator that is within reach.
+        stored_stages: The sizes (states, draws) of the stages that an older run folder holds, by their names.
+    """
 
     def __init__(
         self,
-        loop: Loop,
-        report: CheckReport,
-        runner: Runner,
+        live: LiveProblem,
+        route: Route,
+        run_chunks: RunChunks,
+        seen: Seen,
+        *,
         seed: int,
-        folder: RunFolder | None,
         progress: bool | None,
+        single_draws: bool,
+        uses_generators: bool,
+        stored_stages: Mapping[str, list[tuple[int, int]]],
     ) -> None:
-        self._loop, self._route, self._runner = loop, report.route, runner
-        self._seed, self._folder, self._progress = seed, folder, progress
-        self.safe_set, self.dimension, self.horizon = (loop.recipe.safe_set, loop.dimension, loop.recipe.horizon)
-        self.deterministic = bool(report.deterministic)
-        self.steps, self._single_draws = report.steps, report.single_draws
-        self._budget = math.inf
-        self._costs = Costs(self.horizon)
+        self._live, self._problem, self._route, self._run_chunks = live, live.problem, route, run_chunks
+        self._seed, self._progress, self._stored_stages = seed, progress, stored_stages
+        self.safe_set, self.dimension = live.problem.rule.safe_set, live.problem.dimension
+        self.horizon, self.seen = live.problem.horizon, seen
+        self.single_draws, self._uses_generators = single_draws, uses_generators
+        self._budget, self._costs = math.inf, Costs(self.horizon)
+        self._outcomes: dict[int, int] = {}
+
+    @property
+    def steps(self) -> int:  # type: ignore[override]
+        return self.seen.counts["steps"]
+
+    @property
+    def deterministic(self) -> bool:  # type: ignore[override]
+        """Whether nothing so far, in the checks or in the sample, has shown any noise."""
+        signs = ("noisy", "varied", "differences", "uncounted_chunks")
+        return not any(self.seen.counts[name] for name in signs)
 
     def _chunk_states(self, n_states: int, n_draws: int) -> int:
         if self._route.kind == "vector":
             draws = _PURE_DRAWS if self._route.pure else _VECTOR_DRAWS
             return max(1, min(draws, _VECTOR_NUMBERS // self.dimension) // n_draws)
-        if self._loop.recipe.states == "visited":
+        if self._problem.states_kind == "visited":
             return max(4, self._route.copies)
         steps = _STEPS_A_COPY * min(self._route.copies, 32)
         draws = max(steps // self.horizon, self._route.copies, min(n_states * n_draws // _MOST_CHUNKS, _VECTOR_DRAWS))
         return max(1, draws // n_draws)
 
-    def chunks(
-        self, stage: str, n_states: int, n_draws: int, reduce: Reducer | None = None, *, examples: bool = False
+    def _chunks(
+        self,
+        stage: str,
+        n_states: int,
+        n_draws: int,
+        reduce: Reducer | None = None,
+        *,
+        examples: bool = False,
+        states: Array | None = None,
     ) -> Iterator[Columns]:
         """The reduced chunks of a stage, in order."""
-        if self._single_draws and n_draws > 1 and n_states:
-            raise ArgumentError(f"{n_draws:,} draws of each state are not allowed. {UNSEEN_GENERATOR}")
+        if n_states and not examples:
+            self._check_draws(n_draws)
         check_sample_size(n_states, n_draws, self.horizon, 2 * self.dimension + 1)
         check_sample_size(1, n_draws, 1, n_draws * self.dimension)
         size, name = self._chunk_states(n_states, n_draws), f"{stage}-{n_states}x{n_draws}"
-        counts = [min(size, n_states - first) for first in range(0, n_states, size)]
-        chunks = (
-            Chunk(self._seed, name, index, count, n_draws, examples, reduce, self._budget - self.steps)
-            for index, count in enumerate(counts)
-        )
-        hidden = None if self._progress is None else not self._progress
+        firsts = range(0, n_states, size)
+
+        def chunk(index: int, first: int) -> Chunk:
+            count, steps_left = min(size, n_states - first), self._budget - self.steps
+            chosen = None if states is None else states[first : first + count]
+            task = _TASKS[self._route.kind]
+            return Chunk(task, self._seed, name, index, count, n_draws, examples, reduce, steps_left, chosen)
+
         with (
-            tqdm(total=n_states, desc=stage, unit=" states", disable=hidden, leave=False, file=sys.stderr) as bar,
-            contextlib.closing(run_in_order(chunks, self._runner, self._folder, self._route.reproducible)) as results,
+            progress_bar(self._progress, n_states, stage, " states") as bar,
+            contextlib.closing(self._run_chunks(chunk(index, first) for index, first in enumerate(firsts))) as results,
         ):
-            for count, columns in zip(counts, results, strict=True):
-                self.steps += int(columns["steps"][0])
+            for first, columns in zip(firsts, results, strict=True):
+                self.seen.take_from(columns)
                 if self.steps > self._budget:
                     raise ArgumentError(f"Sampling overran the budget of {self._budget:,} steps: raise the budget.")
-                bar.update(count)
+                if "outcomes" in columns:
+                    self._look_for_shared_noise(columns.pop("outcomes"), n_draws)
+                    self._check_draws(1 if examples else n_draws)
+                bar.update(min(size, n_states - first))
                 yield columns
+
+    def _look_for_shared_noise(self, outcomes: Array, n_draws: int) -> None:
+        counts = self.seen.counts
+        differences = count_differences(self._outcomes, outcomes)
+        counts["differences"] += differences
+        counts["differences_among_repeated"] += differences if n_draws > 1 else 0
+        if counts["varied"] or not counts["differences"]:
+            return
+        # Noise that is within reach shows between a state's draws too, but a rare event may not have yet.
+        if not counts["noisy"] or counts["differences_among_repeated"] >= _ENOUGH_DIFFERENCES:
+            self.single_draws = True
+            if self._problem.states_kind == "visited" and self.horizon > 1 and not self._uses_generators:
+                raise refuse_long_horizon(self.horizon)
+
+    def _check_draws(self, n_draws: int) -> None:
+        if self.single_draws and n_draws > 1:
+            raise ArgumentError(f"{n_draws:,} draws of each state are not allowed. {SHARED_NOISE}")
 
     def draw(
         self, stage: str, n_states: int, n_draws: int, reduce: Reducer | None = None, *, stop_at_exit: bool = False
     ) -> Samples:
         parts = []
-        for columns in self.chunks(stage, n_states, n_draws, reduce):
+        for columns in self._chunks(stage, n_states, n_draws, reduce):
             parts.append(columns)
             # A pure vector env's whole stage takes moments, and its threads have run ahead anyway.
             if stop_at_exit and not self._route.pure and columns["exits"].any():
-                break
-        return to_samples(joined(parts), n_draws)
+                return to_samples(joined(parts), n_draws)
+        samples = to_samples(joined(parts), n_draws)
+        self._check_no_drift(samples.exits > 0)
+        return samples
+
+    def _check_no_drift(self, exited: Array) -> None:
+        chance = drift_chance(exited)
+        if chance < _FALSE_REFUSAL:
+            early, late = (half.mean() for half in np.array_split(exited, 2))
+            raise ArgumentError(
+                f"The env or the policy drifts while it is sampled: {early:.1%} of the first half of the states had "
+                f"an exit, and {late:.1%} of the second (p = {chance:.0e}). Freeze whatever learns, anneals or wears."
+            )
 
     def anchors(self, count: int) -> Array:
         states = self.free_states("anchors", count)
         return self.draw("anchors", count, 1).states if states is None else states
 
     def free_states(self, purpose: str, count: int) -> Array | None:
-        if not self._loop.recipe.sets_states:
+        if not self._problem.sets_states:
             return None
         rng = stream(self._seed, purpose)
-        with borrowed_globals(), restoring(self._loop.outer_generators.values()):
-            reseed([*self._loop.outer_generators.values(), *global_generators().values()], rng.spawn(1)[0])
-            return self._loop.recipe.draw_states(rng, count)
+        with self._live.noise.borrowed():
+            self._live.noise.seed_outside(rng.spawn(1)[0])
+            return self._problem.draw_states(rng, count)
 
     def explore(self, budget: int | None, share: float, least_states: int) -> Examples:
         self._budget = budget or math.inf
-        if self._loop.recipe.states == "visited":
+        if self._problem.states_kind == "visited":
             return self._explore_episodes(share, least_states)
         self._budget = budget or DEFAULT_BUDGET
         spare = int(self._budget) - self.steps - self._costs.steps(least_states, 1)
         count = min(int(share * self._budget), spare) // self.horizon
-        count = min(count, MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * self.dimension))
+        count = min(count, self._most_examples)
         if count < 1:
             return Examples(np.empty((0, self.dimension)), np.empty(0, dtype=bool), np.empty((0, 0)), np.empty(0))
-        pairs = 0 if self.deterministic or self._single_draws else int(_PAIRED_SHARE * count) // 2
-        parts = [*self.chunks("fit", count - 2 * pairs, 1, examples=True), *self.chunks("fit", pairs, 2, examples=True)]
-        return to_examples(joined(parts))
+        pairs = 0 if self.deterministic or self.single_draws else int(_PAIRED_SHARE * count) // 2
+        stages = self._stored_stages.get("fit") or [(count - 2 * pairs, 1), (pairs, 2)]
+        return to_examples(joined([part for sizes in stages for part in self._chunks("fit", *sizes, examples=True)]))
+
+    @property
+    def _most_examples(self) -> int:
+        return min(MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * max(self.dimension, 1)))
 
     def _explore_episodes(self, share: float, least_states: int) -> Examples:
         began = time.perf_counter()
-        parts = list(self.chunks("pilot", _PILOT_EPISODES, 1, examples=True))
+        parts = list(self._chunks("pilot", _PILOT_EPISODES, 1, examples=True))
         lengths = self._learn_costs(parts)
         if math.isinf(self._budget):
             self._budget = DEFAULT_BUDGET + self._costs.steps(*_USEFUL_DESIGN)
@@ -158,22 +276,24 @@ class Sampler(Source):
                 f"budget={self._budget:,} is too small for episodes of about {lengths.mean():.0f} steps: "
                 f"give at least {self.steps + needed:,}, or ask for a weaker guarantee."
             )
-        most = min(MOST_EXAMPLES, MAX_STORED_NUMBERS // (4 * self.dimension))
-        count = int(min(share * self._budget, spare / 2, most) / lengths.mean())
-        if count:
-            parts += self.chunks("fit", count, 1, examples=True)
-            self._learn_costs(parts)
+        count = int(min(share * self._budget, spare / 2, self._most_examples) / lengths.mean())
+        for sizes in self._stored_stages.get("fit") or [(count, 1)]:
+            parts += self._chunks("fit", *sizes, examples=True)
+        self._learn_costs(parts)
         return to_examples(joined(parts))
 
     def _learn_costs(self, parts: list[Columns]) -> Array:
         lengths = np.concatenate([part["lengths"] for part in parts])
-        longest = self._loop.time_limit or DEFAULT_EPISODE_STEPS
+        longest = self._live.time_limit or VISITED_STEPS
         self._costs = Costs(self.horizon, lengths, longest, self._route.kind == "replay")
         return lengths
 
     def designs(self, least_states: int) -> list[tuple[int, int]]:
+        if "calibration" in self._stored_stages:
+            self._budget += self._live.trial_steps * 2  # it was planned when the checks took fewer steps
+            return self._stored_stages["calibration"]
         left, most = int(self._budget) - self.steps, MAX_STORED_NUMBERS // (2 * self.dimension + 1)
-        choices = DRAW_CHOICES[: 1 if self._single_draws else None]
+        choices = DRAW_CHOICES[: 1 if self.single_draws else None]
         sizes = [(min(self._costs.affordable_states(left, draws), most), draws) for draws in choices]
         if sizes[0][0] < least_states:
             least = self.steps + self._costs.steps(least_states, 1)

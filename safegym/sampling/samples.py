@@ -1,8 +1,8 @@
-"""What passes from sampling to the methods: transitions, and the source that draws them."""
+"""What passes from sampling to the methods: draws from states, or whole episodes; and their sources."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -14,6 +14,30 @@ Columns = dict[str, Array]
 DEFAULT_BUDGET = 200_000
 MOST_EXAMPLES = 100_000
 DRAW_CHOICES = (1, 2, 3, 5, 8, 12, 20, 30, 45, 70, 100, 140, 200, 300, 450, 700, 1000, 2000)
+# Where an env has no time limit, an episode ends after this many steps: under "visited", and under Episodes.
+VISITED_STEPS, LONGEST_EPISODE = 1000, 10_000
+LONGEST_FORECAST = 20
+
+# What a chunk counts beside its draws, each as a column of one number.
+COUNTS = (
+    "steps",
+    "cut_short",  # draws whose episode ended inside the safe set before the horizon; they count as exits
+    "ended_inside",  # draws that terminated inside the safe set, on any step, where nobody said what that means
+    "ended_safely",  # draws whose episode ended safely before the horizon
+    "redrawn",  # resets that were already a failure, and were drawn again
+    "starts",  # all resets that began an episode of their own, with those
+    "episodes",  # whole episodes
+    "failed_episodes",
+    "unsettled_episodes",  # those that terminated inside the safe set
+    "unfinished_episodes",  # episodes that went on past the horizon, and so were not seen whole
+    "noisy",  # draws or chunks in which a generator was seen to move
+    "varied",  # times that equal actions from one state had different outcomes
+)
+
+
+def forecast_horizon(episode_steps: int) -> int:
+    """The default horizon of `Episodes`, for episodes of at most this many steps."""
+    return max(1, min(LONGEST_FORECAST, episode_steps // 2))
 
 
 @dataclass(frozen=True)
@@ -23,9 +47,10 @@ class Batch:
     states: Array  # (states, dimension)
     successors: Array  # (states, draws, dimension): where each draw ended
     exited: Array  # (states, draws)
-    steps: int
-    cut_short: int = 0  # draws whose episode ended inside the safe set before the horizon; they count as exits
+    counts: Mapping[str, int] = field(default_factory=dict)
     lowest: Array | None = None  # (states, draws, faces): the least clearances on the way, over several steps
+    margins: Array | None = None  # (states, draws): the least margin of the condition on the way
+    unsettled: Array | None = None  # (states, draws): in a log, whether the draw terminated inside the safe set
 
 
 Reducer = Callable[[Batch], Columns]
@@ -38,8 +63,8 @@ class Samples:
     states: Array
     exits: Array  # how many of each state's draws left the set
     successors: Array  # where the first exit ended, or the first draw if there was none
-    n_draws: int
-    cut_short: int
+    n_draws: Array | int  # of each state
+    counts: Mapping[str, int]
     extra: Columns  # what the method's reducer made
 
 
@@ -51,14 +76,43 @@ class Examples:
     exited: Array
     clearances: Array  # the least clearances that each draw reached
     weights: Array  # how likely each state is under the certified distribution, up to a factor
+    margins: Array | None = None  # the least margin of the condition that each draw reached
 
-    def rows(self, part: slice) -> "Examples":
+    def rows(self, part: slice | Array) -> "Examples":
         """Some of the examples."""
-        return Examples(self.states[part], self.exited[part], self.clearances[part], self.weights[part])
+        margins = None if self.margins is None else self.margins[part]
+        return Examples(self.states[part], self.exited[part], self.clearances[part], self.weights[part], margins)
+
+
+@dataclass(frozen=True)
+class EpisodeBatch:
+    """Episodes in order of index, each up to its first failure.
+
+    Attributes:
+        states: The state at each moment at which the policy acted, episode after episode.
+        margins: For each moment, how far the step taken there was from failing. NaN where that is not known.
+        lengths, endings: For each episode, its moments and how it ended. `GOES_ON` means that it was cut off.
+        labels: For each episode, columns that tell how to find it again, such as its `seed`.
+    """
+
+    states: Array
+    margins: Array
+    lengths: Array
+    endings: Array
+    labels: Columns
+
+    def part(self, first: int, last: int | None = None) -> "EpisodeBatch":
+        """The episodes from `first` up to `last`."""
+        episodes = slice(first, last)
+        moments = slice(self.lengths[:first].sum(), self.lengths[:last].sum())
+        labels = {name: column[episodes] for name, column in self.labels.items()}
+        return EpisodeBatch(
+            self.states[moments], self.margins[moments], self.lengths[episodes], self.endings[episodes], labels
+        )
 
 
 class Source(ABC):
-    """Where a method gets its samples. Stages with different names are independent."""
+    """Where a method gets states and their draws. Stages with different names are independent."""
 
     safe_set: SafeSet
     dimension: int
@@ -93,28 +147,58 @@ class Source(ABC):
         """The pairs (states, draws a state) that the rest of the budget can pay for."""
 
 
+class EpisodeSource(ABC):
+    """Where a method gets whole episodes, as an unbroken run in order of index."""
+
+    safe_set: SafeSet
+    dimension: int
+    horizon: int | None  # None leaves it to the length of the episodes
+    steps: int
+    stopped_by = "limit"  # or "interrupt", "clock" or "requirement"
+    side_by_side: int | None = None  # how many envs took turns at the episodes; None where that is not known
+
+    @abstractmethod
+    def episodes(
+        self, budget: int | None, count: int | None, seconds: float | None
+    ) -> Generator[EpisodeBatch, None, None]:
+        """Batches of episodes until the first of the limits."""
+
+    @abstractmethod
+    def fitting_count(self, lengths: Array, share: float) -> int | None:
+        """How many of the first episodes hold `share` of the run, if those with these `lengths` are enough."""
+
+    def count_was_fixed(self, count: int) -> bool:
+        """Whether exactly this number of episodes was decided on before any was seen."""
+        return False
+
+
+def count_columns(counts: Mapping[str, int]) -> Columns:
+    """Counts as columns, which can be stored and joined."""
+    return {name: np.array([counts.get(name, 0)]) for name in COUNTS}
+
+
 def summarise(batch: Batch, reduce: Reducer | None) -> Columns:
     """Reduce a batch to what every method needs and what `reduce` adds, so that its draws can be dropped."""
     return {
         "states": batch.states,
         "exits": batch.exited.sum(axis=1),
         "successors": batch.successors[np.arange(len(batch.states)), batch.exited.argmax(axis=1)],
-        "steps": np.array([batch.steps]),
-        "cut_short": np.array([batch.cut_short]),
+        **count_columns(batch.counts),
         **(reduce(batch) if reduce else {}),
     }
 
 
 def joined(parts: list[Columns]) -> Columns:
-    """The columns of several chunks, end to end."""
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    """The columns of several chunks, end to end. A chunk from an older run folder may lack some counts."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {name: np.concatenate([part[name] for part in parts if name in part]) for name in names}
 
 
 def to_samples(columns: Columns, n_draws: int) -> Samples:
     """The joined summaries of a stage as `Samples`."""
     extra = dict(columns)
-    states, exits, successors, cut_short = (extra.pop(name) for name in ("states", "exits", "successors", "cut_short"))
-    return Samples(states, exits, successors, n_draws, int(cut_short.sum()), extra)
+    counts = {name: int(np.sum(extra.pop(name, 0))) for name in COUNTS}
+    return Samples(extra.pop("states"), extra.pop("exits"), extra.pop("successors"), n_draws, counts, extra)
 
 
 def example_columns(batch: Batch, safe_set: SafeSet) -> Columns:
@@ -127,10 +211,11 @@ def example_columns(batch: Batch, safe_set: SafeSet) -> Columns:
         "exited": batch.exited.reshape(-1),
         "clearances": lowest.reshape(count * draws, lowest.shape[-1]),
         "weights": np.ones(count * draws),
-        "steps": np.array([batch.steps]),
+        **({} if batch.margins is None else {"margins": batch.margins.reshape(-1)}),
+        **count_columns(batch.counts),
     }
 
 
 def to_examples(columns: Columns) -> Examples:
     """Joined `example_columns` as `Examples`."""
-    return Examples(columns["states"], columns["exited"], columns["clearances"], columns["weights"])
+    return Examples(*(columns[name] for name in ("states", "exited", "clearances", "weights")), columns.get("margins"))

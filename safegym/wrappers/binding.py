@@ -1,38 +1,81 @@
-"""What a wrapper is about: a policy, a safe set and a certificate that fits both them and the env."""
+"""What a wrapper is about: a policy, a rule for failure and a certificate that fits both them and the env."""
 
-from safegym.certificate.result import Certificate, checked_certificate, with_safe_set
-from safegym.environment.layers import env_attribute
+import dataclasses
+from typing import Any
+
+from safegym.certificate.result import Certificate, checked_certificate, features_of, rule_of, with_functions
+from safegym.environment.known import known_condition
+from safegym.environment.layers import env_attribute, system_wrappers, time_limit_of
 from safegym.environment.making import Env
+from safegym.environment.states import Features
 from safegym.errors import ArgumentError
+from safegym.helpers.objects import is_a
 from safegym.helpers.validation import Array
-from safegym.identity.envs import describe_env
 from safegym.identity.matching import mismatch
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
-from safegym.safety.sets import SafeSet, checked_set
+from safegym.safety.conditions import Condition
+from safegym.safety.rule import FailureRule
+from safegym.sampling.opening import chosen_features, stated_rule
+
+
+@dataclasses.dataclass(frozen=True)
+class Binding:
+    """A wrapper's arguments, filled in. Without a certificate, the rule does not know the state's names yet."""
+
+    policy: Policy | None
+    rule: FailureRule
+    features: Features
+    certificate: Certificate | None
 
 
 def bind(
-    env: Env, policy: object, safe_set: SafeSet | None, certificate: Certificate | None
-) -> tuple[Policy | None, SafeSet, Certificate | None]:
+    env: Env,
+    policy: object,
+    certificate: Certificate | None,
+    *,
+    safe_set: Any = None,
+    unsafe: Any = None,
+    endings: Any = None,
+    features: Any = None,
+) -> Binding:
     """Fill in what the env offers, and refuse a certificate that was made for something else."""
     policy = env_attribute(env, "default_policy") if policy is None else policy
-    bound_policy = None if policy is None else as_policy(policy)
-    safe_set = env_attribute(env, "safe_set") if safe_set is None else safe_set
+    acting = None if policy is None else as_policy(policy)
     if certificate is None:
-        return bound_policy, checked_set(safe_set), None
-    described = bound_policy.describe() if bound_policy else None
-    if difference := mismatch(checked_certificate(certificate), describe_env(env), described):
+        rule, known = stated_rule(env, safe_set, unsafe, endings), known_condition(env.unwrapped)
+        if not rule.is_stated and known and not system_wrappers(env):
+            rule = dataclasses.replace(rule, unsafe=Condition.of(known))
+        return Binding(acting, rule, chosen_features(features, rule), None)
+    record = checked_certificate(certificate).provenance
+    if difference := mismatch(record, env, acting, time_limit_of(env)):
         raise ArgumentError(f"The certificate was made for {difference}. Pass what it was made for, or certify again.")
-    certificate = with_safe_set(certificate, safe_set)
-    return bound_policy, certificate.safe_set, certificate
-
-
-def check_dimension(state: Array, safe_set: SafeSet, certificate: Certificate | None) -> None:
-    """Refuse an env whose state has another size than the safe set or the certificate."""
-    expected = len(certificate.state_names) if certificate else safe_set.dimension
-    if expected not in (None, state.shape[-1]):
+    if any(is_a(layer, "safegym", "Shield") and layer.certificate == certificate for layer in system_wrappers(env)):
+        raise ArgumentError("A shielded env is another system than the one that its Shield's certificate is about.")
+    if endings not in (None, record.get("endings")):
         raise ArgumentError(
-            f"The env's state has {state.shape[-1]} coordinates, but the safe set or the certificate has {expected}. "
-            "Pass those that belong to this env."
+            f"The certificate is for endings={record.get('endings')!r}. Leave it out, or certify again."
+        )
+    if record["env"] is None and (unsafe is not None or features is not None):
+        # A log names its columns, which only the user can translate into this env's terms.
+        certificate = with_functions(certificate, safe_set)
+        rule = rule_of(certificate)
+        rule = rule if unsafe is None else dataclasses.replace(rule, unsafe=Condition.of(unsafe))
+        return Binding(acting, rule.on(certificate.state_names), features or features_of(certificate), certificate)
+    if safe_set is None and not certificate.safe_set.can_evaluate:
+        safe_set = env_attribute(env, "safe_set")
+    return binding_of(with_functions(certificate, safe_set, unsafe, features), acting)
+
+
+def binding_of(certificate: Certificate, policy: Policy | None) -> Binding:
+    """The binding for a certificate that is known to fit."""
+    return Binding(policy, rule_of(certificate).on(certificate.state_names), features_of(certificate), certificate)
+
+
+def check_dimension(state: Array, certificate: Certificate) -> None:
+    """Refuse an env whose state has another size than the certificate's."""
+    if state.shape[-1] != len(certificate.state_names):
+        raise ArgumentError(
+            f"The env's state has {state.shape[-1]} coordinates, but the certificate's has "
+            f"{len(certificate.state_names)}. Pass the certificate of this env, or features= to pick them."
         )

@@ -1,29 +1,68 @@
-"""Following rollouts: the `pac_safety` record of each state, and the monitor's windows."""
+"""Following rollouts: which moments a certificate covers, the `pac_safety` record, and the monitor's windows."""
 
+import math
 import warnings
+from collections import deque
+from dataclasses import dataclass
 from typing import Any
 
 from safegym.certificate.result import Certificate
 from safegym.errors import SafeGymWarning
 from safegym.identity.matching import PolicyWatch
 from safegym.policies.base import Policy
+from safegym.safety.rule import FAILED, GOES_ON, UNSETTLED
 from safegym.wrappers.monitor import Account, Monitor
 
 INFO_KEY = "pac_safety"
 _REMEMBERED_SEEDS = 4096
 
 
+@dataclass(slots=True)
+class _Window:
+    """Some steps of one env, or its whole episode, on which the monitor bets."""
+
+    risk: float
+    first: bool  # whether no window led up to it
+    last_moment: float
+    exited: bool | None = None  # None while it is open
+
+
+def _covered_moments(certificate: Certificate, time_limit: int | None) -> float:
+    """How many of an episode's first moments were sampled. Set and logged states may come at any moment."""
+    record = certificate.provenance
+    steps = record["states"].get("episode_steps", math.inf)
+    if certificate.episode_safety:
+        return float(steps)
+    if record["states"]["kind"] == "initial":
+        return 1
+    if record["states"]["kind"] == "visited" and time_limit != steps and record["env"]["wrappers"]:
+        return float(steps - certificate.horizon + 1)  # under a wrapper, the last draws may have met the time limit
+    return float(steps)
+
+
 class Tracker:
     """Keeps a certificate and its monitor for `copies` envs that run side by side."""
 
-    def __init__(self, certificate: Certificate | None, policy: Policy | None, level: float, copies: int = 1) -> None:
+    def __init__(
+        self,
+        certificate: Certificate | None,
+        policy: Policy | None,
+        level: float,
+        time_limit: int | None,
+        copies: int = 1,
+    ) -> None:
         self.certificate = certificate if certificate and certificate.certified else None
-        self._watch = PolicyWatch(policy, certificate) if certificate else None
+        self._watch = PolicyWatch(policy, certificate.provenance) if certificate else None
+        self._episode_risk = 1 - certificate.episode_safety[0] if certificate and certificate.episode_safety else None
+        self._failures = (FAILED,) if self._episode_risk is None else (FAILED, UNSETTLED)
+        self._limit = _covered_moments(certificate, time_limit) if certificate else 0
+        self._stops_at_failure = self._episode_risk is not None or self._limit < math.inf
         self._monitor = Monitor(level)
         self._before_seed: dict[object, list[Account]] = {}
-        self._risks = [1.0] * copies  # of each copy's open window
-        self._steps_left = [0] * copies
-        self._first = [True] * copies  # whether no window led up to it
+        self._moments: list[float] = [0] * copies  # of each copy's episode; infinite after its failure
+        self._open: list[_Window | None] = [None] * copies
+        # Failures close their windows early, so bets that were settled as they closed would favour them.
+        self._unsettled: deque[_Window] = deque()
         self.alarm = self._warned = False
 
     def current(self, thoroughly: bool = False) -> Certificate | None:
@@ -45,50 +84,88 @@ class Tracker:
 
     def _reseed(self, seed: str) -> None:
         """Lower the alarm. A repeated seed repeats the noise and is no new evidence, so it rewinds the monitor."""
-        for copy in range(len(self._risks)):
-            self.close_window(copy, exited=False)
+        for copy in range(len(self._open)):
+            self._close(copy, exited=False)
         self._monitor.accounts = list(self._before_seed.setdefault(seed, self._monitor.accounts))
         if len(self._before_seed) > _REMEMBERED_SEEDS:
             del self._before_seed[next(iter(self._before_seed))]
         self.alarm = False
 
-    def close_window(self, copy: int, exited: bool) -> None:
-        """Settle a copy's window. One that an episode's end cuts short counts as safe, which favours the bound."""
-        if self._steps_left[copy]:
-            self._steps_left[copy] = 0
-            if self._monitor.observe(self._risks[copy], self._first[copy], exited):
+    def _close(self, copy: int, exited: bool) -> None:
+        """Close a copy's window. One that an episode's end cuts short counts as safe, which favours the bound."""
+        window, unsettled = self._open[copy], self._unsettled
+        if window is None:
+            return
+        window.exited, self._open[copy] = exited, None
+        while unsettled and (outcome := unsettled[0].exited) is not None:
+            window = unsettled.popleft()
+            if self._monitor.observe(window.risk, window.first, outcome):
                 self._raise_alarm()
 
-    def advance(self, copy: int, inside: bool, ended: bool, bound: float) -> None:
-        """Note that a copy reached a state with this bound. Windows follow each other and never overlap."""
-        if self._steps_left[copy] > 1 and inside and not ended:
-            self._steps_left[copy] -= 1
-            return
-        follows = self._steps_left[copy] > 0
-        self.close_window(copy, not inside)
-        if inside and not ended and self.certificate:
-            self._risks[copy], self._steps_left[copy] = 1 - bound, self.certificate.horizon
-            self._first[copy] = not follows
+    def _begin(self, copy: int, risk: float, first: bool, last_moment: float) -> None:
+        self._open[copy] = window = _Window(risk, first, last_moment)
+        self._unsettled.append(window)
+
+    def note_reset(self, copy: int, failed: bool, bound: float) -> bool:
+        """Note that a copy began an episode at a state with this bound. Returns whether the bound applies."""
+        self._close(copy, exited=False)
+        self._moments[copy] = math.inf if failed and self._stops_at_failure else 0
+        if self.certificate is None:
+            return False
+        if self._episode_risk is not None:
+            self._begin(copy, self._episode_risk, True, self._limit)
+            if failed:
+                self._close(copy, exited=True)
+        elif not failed:
+            self._begin(copy, 1 - bound, True, self.certificate.horizon)
+        return True
+
+    def is_failure(self, ending: int) -> bool:
+        """Whether a step that ended so failed, as the certificate counts."""
+        return ending in self._failures
+
+    def note_step(self, copy: int, ending: int, bound: float) -> bool:
+        """Note that a copy stepped to a state with this bound. Returns whether the bound applies."""
+        self._moments[copy] = moment = self._moments[copy] + 1
+        window, failed = self._open[copy], ending in self._failures
+        if window is not None and (ending != GOES_ON or moment >= window.last_moment):
+            self._close(copy, failed)
+        if failed and self._stops_at_failure:
+            self._moments[copy] = math.inf
+        if self.certificate is None:
+            return False
+        if moment >= self._limit:
+            return moment == self._limit > 1 and ending != GOES_ON
+        # Windows follow each other, and never overlap.
+        if ending == GOES_ON and self._open[copy] is None and self._episode_risk is None:
+            self._begin(copy, 1 - bound, window is None, moment + self.certificate.horizon)
+        return True
 
     def _raise_alarm(self) -> None:
         self.alarm = True
         if not self._warned:
             self._warned = True
+            cause = (
+                ""
+                if self._episode_risk is not None
+                else ", or the policy lives in the states that the guarantee excepts"
+            )
             warnings.warn(
-                "Rollouts leave the safe set more often than the certificate allows. The dynamics have changed, or "
-                "the policy lives in the states that the guarantee excepts. Certify again, with states='visited'.",
+                f"Rollouts fail more often than the certificate allows. The system has changed{cause}. "
+                "Certify it again, with Episodes.",
                 SafeGymWarning,
                 stacklevel=6,
             )
 
-    def record(self, bound: Any, inside: Any) -> dict[str, Any]:
-        """The value of `info["pac_safety"]`."""
+    def record(self, bound: Any, inside: Any, applies: Any) -> dict[str, Any]:
+        """The value of `info["pac_safety"]`, for one env or with arrays for many."""
         certificate = self.certificate
         return {
-            "bound": bound,
+            "bound": bound * applies,
             "in_safe_set": inside,
-            "certified": certificate is not None,
-            "state_fraction": certificate.state_fraction if certificate else 0.0,
-            "confidence": certificate.confidence if certificate else 0.0,
+            "certified": applies,
+            "state_fraction": (certificate.state_fraction if certificate else 0.0) * applies,
+            "confidence": (certificate.confidence if certificate else 0.0) * applies,
+            "horizon": (certificate.horizon if certificate else 0) * applies,
             "alarm": self.alarm,
         }

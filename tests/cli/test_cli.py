@@ -6,8 +6,8 @@ from pathlib import Path
 import pytest
 
 import safegym
+from safegym.execution import workers
 from safegym.reporting.commands import repeat_command
-from safegym.sampling.chunks import Simulator
 from tests.systems import IDS, LOTKA, VINCENT
 
 QUICK = ["--method=exact", "--state-fraction=0.5", "--safety=0.5", "--confidence=0.9"]
@@ -34,7 +34,7 @@ def test_envs_lists_every_id(cli):
 
 
 def test_plan_works_both_ways_and_spends_nothing(cli, monkeypatch):
-    monkeypatch.setattr(Simulator, "run", None)
+    monkeypatch.setattr(workers, "run_chunk", None)
     assert "27,164 states x 631 draws; at most 17,140,484" in cli("plan", LOTKA, "--method=sbc").out
     assert json.loads(cli("plan", "--method=exact", "--horizon=2", "--json").out)["steps"] == 11040
     assert "up to 89.41% on 81.16%" in cli("plan", VINCENT, "--method=rbc2", "--n-states=1000", "--n-draws=10").out
@@ -104,7 +104,7 @@ def test_check_reports_what_it_found(cli):
         (f"certify {LOTKA} --tau=0.1", "--method sbc"),
         (f"certify {IDS[8]} --method=sbc --degree=10", "limit"),
         (f"certify {LOTKA} --safe-set=box:0:1", "dimension"),
-        (f"certify {LOTKA} --safe-set=box:0,0:1,inf", "unbounded"),
+        (f"certify {LOTKA} --safe-set=box:0,0:1,inf --method=exact", "unbounded"),
         (f"certify {LOTKA} --safe-set=cube", "box:LOW:HIGH"),
         (f"certify {LOTKA} --budget=10", "least that will do"),
         (f"certify {LOTKA} --out=absent/c.json", "Cannot write"),
@@ -113,7 +113,7 @@ def test_check_reports_what_it_found(cli):
         (f"certify {LOTKA} --env-arg=wind=1", "wind"),
         (f"certify {LOTKA} --policy=absent.zip", "no model file"),
         (f"certify {LOTKA} --run-dir=cut.json", "run_dir"),
-        ("certify CartPole-v1", "--safe-set"),
+        ("certify Pendulum-v1 --policy=tests.systems:rest", "--safe-set"),
         (f"certify {' '.join(CARTPOLE)}", "--policy"),
         ("certify --data=cut.json --out=cut.json", "destroy an input"),
         ("certify --data=absent.csv", "Cannot read"),
@@ -126,7 +126,7 @@ def test_check_reports_what_it_found(cli):
     ],
 )
 def test_bad_input_gets_a_plain_error_before_any_sampling(cli, monkeypatch, line, message):
-    monkeypatch.setattr(Simulator, "run", None)
+    monkeypatch.setattr(workers, "run_chunk", None)
     Path("cut.json").write_text('{"format": "safegym-cert')
     result = cli(*line.split())
     assert result.status == 2 and not result.out and message in result.err

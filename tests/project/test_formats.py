@@ -10,7 +10,6 @@ import pytest
 
 import safegym
 from safegym.certificate.audits import load_audit
-from safegym.sampling.chunks import Simulator
 from tests.systems import LOTKA
 
 V1 = Path(__file__).parent / "formats/v1"
@@ -62,11 +61,11 @@ def test_an_audit_opens():
 
 
 @pytest.mark.parametrize("name", RUNS)
-def test_a_run_folder_resumes_without_drawing_again(name, tmp_path, monkeypatch):
-    monkeypatch.setattr(Simulator, "run", lambda self, chunk: pytest.fail(f"{chunk.stage} was drawn again"))
+def test_a_run_folder_resumes_without_drawing_again(name, tmp_path, drawn):
     resumed = safegym.certify(**RUNS[name], run_dir=shutil.copytree(V1 / name, tmp_path / name))
     stored = safegym.load(V1 / f"{name}.json")
     assert (resumed.seed, resumed.details["exits"]) == (stored.seed, stored.details["exits"])
+    assert not drawn
     assert resumed.mean_bound == pytest.approx(stored.mean_bound)
     assert np.array_equal(resumed.sample_states, stored.sample_states)
 

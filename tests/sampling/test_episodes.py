@@ -10,9 +10,9 @@ from scipy import stats
 
 import safegym
 from safegym import NotTerminated
-from safegym.checks import reached_states
+from safegym.checks import copies
 from safegym.environment.copying import copy_env
-from safegym.execution.runs import sampling_session
+from safegym.execution.runs import open_run
 from tests.systems import FEW, Coin, draws, is_binomial, near
 
 WALK = [0, 3, 3, 3, 1, 0, 2, 0, 3, 2, 0, 0, 0, 2, 1, 0]
@@ -41,7 +41,7 @@ def lake_truth(limit, horizon):
 @pytest.fixture(params=["snapshot", "replay"])
 def route(request, monkeypatch):
     if request.param == "replay":
-        monkeypatch.setattr(reached_states, "copy_is_faithful", lambda prober: False)
+        monkeypatch.setattr(copies, "why_not_copies", lambda live, rng: "this test is of replays")
     return request.param
 
 
@@ -114,9 +114,9 @@ def test_other_peoples_envs_are_certified(env_id, policy, route):
 
 
 def test_a_replayed_draw_gets_fresh_noise():
-    options = {"safe_set": NotTerminated(), "states": "visited", "seed": 0, "purpose": {}}
-    with sampling_session(gym.make("LunarLander-v3", max_episode_steps=9), lambda _: 2, **options) as session:
-        samples = session.sampler.draw("test", 3, 5, lambda batch: {"all": batch.successors})
+    options = {"safe_set": NotTerminated(), "states": "visited", "seed": 0}
+    with open_run(gym.make("LunarLander-v3", max_episode_steps=9), lambda _: 2, **options) as run:
+        samples = run.start({}).draw("test", 3, 5, lambda batch: {"all": batch.successors})
     assert all(len(np.unique(successors, axis=0)) == 5 for successors in samples.extra["all"])
     assert np.abs(samples.extra["all"] - samples.states[:, None]).max() < 0.3
 

@@ -13,7 +13,6 @@ import pytest
 import threadpoolctl
 
 import safegym
-from safegym.sampling.chunks import Simulator
 from tests.sampling.long_run import run
 from tests.systems import FEW, LOTKA, ROOT, Coin, wait_until
 
@@ -23,14 +22,6 @@ MANY = safegym.Exact(0.5, 0.5, 0.9, n_states=1500)
 @pytest.fixture(scope="module")
 def expected():
     return run()
-
-
-@pytest.fixture
-def drawn(monkeypatch):
-    """The chunks that this process really samples."""
-    chunks, original = [], Simulator.run
-    monkeypatch.setattr(Simulator, "run", lambda self, chunk: chunks.append(chunk) or original(self, chunk))
-    return chunks
 
 
 def chunk_files(folder):
@@ -208,7 +199,7 @@ def test_a_folder_of_another_run_is_refused_and_kept(tmp_path):
             safegym.certify(**call | change)
     assert all(file.read_bytes() == content for file, content in files.items())
     assert safegym.certify(**call | {"seed": None}) == first
-    (tmp_path / "run.json").write_text((tmp_path / "run.json").read_text().replace('"version": 1', '"version": 2'))
+    (tmp_path / "run.json").write_text((tmp_path / "run.json").read_text().replace('"version": 2', '"version": 3'))
     with pytest.raises(ValueError, match="Upgrade"):
         safegym.certify(**call)
     (tmp_path / "run.json").unlink()

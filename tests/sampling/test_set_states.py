@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import safegym
-from safegym.execution.runs import sampling_session
+from safegym.execution.runs import open_run
 from tests.systems import (
     CARTPOLE_SET,
     FEW,
@@ -138,8 +138,9 @@ def test_every_source_of_noise_differs_between_draws_and_follows_the_seed(env, s
 @pytest.mark.parametrize("states", ["uniform", "visited"])
 def test_a_chunk_does_not_depend_on_those_run_before_it(env, states):
     def exits(*earlier):
-        with sampling_session(env, None, purpose={}, seed=0, states=states, copies=3) as session:
-            return [session.sampler.draw(stage, 6, 8).exits.tolist() for stage in (*earlier, "last")][-1]
+        with open_run(env, seed=0, states=states, copies=3) as run:
+            sampler = run.start({})
+            return [sampler.draw(stage, 6, 8).exits.tolist() for stage in (*earlier, "last")][-1]
 
     assert exits() == exits("first")
 
@@ -171,8 +172,8 @@ def test_states_are_uniform_or_follow_the_users_function():
         ({"states": lambda rng, count: rng.random(3)}, "rows"),
         ({"states": "random"}, "states='random'"),
         ({"safe_set": safegym.Ball([0, 0], 1)}, "dimension 2"),
-        ({"safe_set": safegym.Box([0], [np.inf])}, "unbounded"),
-        ({"safe_set": safegym.NotTerminated()}, "visited"),
+        ({"safe_set": safegym.Box([0], [np.inf]), "states": "uniform"}, "unbounded"),
+        ({"safe_set": safegym.NotTerminated(), "method": FEW}, "visited"),
         ({"safe_set": ([0], [1])}, "not a safe set"),
         ({"horizon": 0}, "horizon=0"),
         ({"seed": -1}, "seed=-1"),

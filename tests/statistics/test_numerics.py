@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from safegym.methods.paper import polynomials
 from safegym.methods.paper.polynomials import Bernstein, Handelman
 from safegym.methods.paper.scenario_lp import solve_scenario_lp
-from safegym.statistics import binomial, polynomials
+from safegym.statistics import binomial
 
 
 def textbook_bernstein(points, low, high, degree):

@@ -12,7 +12,14 @@ from safegym.wrappers.monitor import Monitor
 from tests.systems import CARTPOLE_SET, FEW, LOOSE, LOTKA, VINCENT, Coin, at_most, balance, near
 
 ZERO = np.zeros(2, dtype=np.float32)
-FIELDS = {"bound": float, "in_safe_set": bool, "certified": bool, "state_fraction": float, "confidence": float}
+FIELDS = {
+    "bound": float,
+    "in_safe_set": bool,
+    "certified": bool,
+    "state_fraction": float,
+    "confidence": float,
+    "horizon": int,
+}
 
 
 def test_it_adds_the_bound_and_changes_nothing_else(lotka):

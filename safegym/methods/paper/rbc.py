@@ -8,7 +8,7 @@ import numpy as np
 
 from safegym.errors import ArgumentError, SafeGymError
 from safegym.helpers.validation import MAX_DEGREE, check_sample_size, integer, number, probability
-from safegym.methods.base import Method, Plan, Verdict
+from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.methods.paper.polynomials import Handelman, box_around, coefficient_count
 from safegym.methods.paper.scenario_lp import solve_scenario_lp
 from safegym.risk_models.bounds import ConstantBound
@@ -20,7 +20,7 @@ _LP_PAIRS = 1000
 
 
 @dataclass(frozen=True)
-class _RobustBarrier(Method):
+class _RobustBarrier(StateMethod):
     """What the two share: all but the sample size and the guarantee."""
 
     _: KW_ONLY

@@ -8,7 +8,7 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_DEGREE, check_sample_size, integer, number, probability
-from safegym.methods.base import Method, Plan, Verdict
+from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.methods.paper.barrier import BarrierBound
 from safegym.methods.paper.polynomials import Bernstein, box_around, coefficient_count
 from safegym.methods.paper.scenario_lp import solve_scenario_lp
@@ -23,7 +23,7 @@ def barrier_rows(basis: Bernstein, batch: Batch) -> Columns:
 
 
 @dataclass(frozen=True)
-class SBC(Method):
+class SBC(StateMethod):
     """A bound for each state, 1 - λ - h(x), on a fraction 1 - alpha1/(split·delta2) of states.
 
     `degree` is per coordinate, `split` is the paper's l, `coefficient_bound` its U_a and `n_objective` its N_o.

@@ -1,0 +1,186 @@
+"""The flags that commands share, each with its meaning, its range and its default."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import click
+
+from safegym.methods import METHODS
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+SET_FORMS = (
+    "NAME=LOW:HIGH,... with a side left empty for no limit; box:LOW:HIGH; ball:CENTER:RADIUS; "
+    "ellipsoid:CENTER:RADII; not-terminated[:SUCCESS_REWARD]; or module:name"
+)
+_PROBABILITY = "Between 0 and 1."
+# Each setting of a method, with its meaning and its range.
+SETTINGS = {
+    "budget": "The most simulator steps to spend. From 1 to 10^10. Unset, it is 200,000, or more for visited states.",
+    "confidence": f"The chance that sampling does not mislead. {_PROBABILITY}",
+    "episodes": "The most episodes to run. From 1 to 10^8.",
+    "seconds": "The most time to spend on episodes. Above 0.",
+    "state_fraction": f"The share of states on which the bound must hold. {_PROBABILITY}",
+    "safety": f"The bound to certify for each of those states. {_PROBABILITY}",
+    "n_states": "The states to sample. At least 1. Unset, it is the fewest that can succeed.",
+    "n_draws": "The draws from each state. From 1 to 10^6.",
+    "alpha1": f"The paper's α₁, which sets the share of states that the guarantee excepts. {_PROBABILITY}",
+    "alpha2": f"The paper's α₂: the risk allowed in each covered state. {_PROBABILITY}",
+    "delta": f"The paper's δ: the chance that sampling misleads. {_PROBABILITY}",
+    "delta1": f"The paper's δ₁: the chance that the sampled states mislead. {_PROBABILITY}",
+    "delta2": f"The paper's δ₂, which trades draws of each state against the share of states. {_PROBABILITY}",
+    "split": f"The paper's l, which splits δ₂ between states and draws. {_PROBABILITY}",
+    "degree": "The barrier's degree in each coordinate. From 0 to 40.",
+    "vc_dimension": "Size the sample by the paper's Theorem 1 with this VC dimension. At least 1. Unset, Theorem 2 does.",
+    "tau": f"The margin for the error of a mean over draws; smaller takes more draws. {_PROBABILITY}",
+    "gamma": f"The paper's γ: the share of its value that the barrier must keep over a step. {_PROBABILITY}",
+    "outside_value": "The paper's C: the barrier's value outside the safe set. Below 0.",
+    "coefficient_bound": "The paper's U_a: the largest coefficient of the barrier. Above 0; at least 1 for sbc.",
+    "xi_bound": "The largest slack ξ of the program. At least minus --outside-value.",
+    "n_objective": "The paper's N_o: the states that estimate the barrier's mean. From 1 to 10,000.",
+}
+
+
+def flag(name: str) -> str:
+    """The option for an argument's name."""
+    return "--" + name.replace("_", "-")
+
+
+def defaults_of(setting: str) -> dict[str, Any]:
+    """Each method that has a setting, and its default there."""
+    fields = {name: {field.name: field.default for field in dataclasses.fields(kind)} for name, kind in METHODS.items()}
+    return {name: own[setting] for name, own in fields.items() if setting in own}
+
+
+def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
+    """Several options as one decorator."""
+
+    def decorate(command: F) -> F:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _setting(name: str) -> Callable[[Any], Any]:
+    defaults = ", ".join(
+        f"{'unset' if value is None else value} for {method}" for method, value in defaults_of(name).items()
+    )
+    return click.option(flag(name), type=float, metavar="X", help=f"{SETTINGS[name]} [default: {defaults}]")
+
+
+def text_option(name: str, metavar: str, meaning: str, default: str, **options: Any) -> Callable[[Any], Any]:
+    """An option whose help ends with what leaving it out means."""
+    return click.option(name, metavar=metavar, help=f"{meaning} [default: {default}]", **options)
+
+
+class NewcomersFirst(click.Command):
+    """A command whose help shows a few options before the rest."""
+
+    first = ("policy", "unsafe", "safe_set", "data", "report", "out", "require", "budget", "seed")
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        records = {parameter.name: parameter.get_help_record(ctx) for parameter in self.get_params(ctx)}
+        sections = {
+            "Options to start with": self.first,
+            "More options": [name for name in records if name not in self.first],
+        }
+        for title, names in sections.items():
+            with formatter.section(title):
+                formatter.write_dl([record for name in names if (record := records[name])])
+
+
+env_flags = together(
+    text_option(
+        "--env-arg",
+        "KEY=VALUE",
+        "An argument for the env; VALUE is JSON or text. Repeat it for more.",
+        "none",
+        multiple=True,
+    ),
+    text_option(
+        "--server",
+        "HOST:PORT",
+        "The env's server. Repeat it to give each of several a worker.",
+        "the env's",
+        multiple=True,
+    ),
+)
+failure_flags = together(
+    text_option(
+        "--unsafe",
+        "CONDITION",
+        "What a failed step is, as in 'terminated and reward < 0' or 'info.cost > 0'; or module:function.",
+        "the env's known condition, if there is no safe set",
+    ),
+    text_option(
+        "--safe-set",
+        "SET",
+        f"The states that are safe, as in 'gap=5:15,speed=:30'. The forms are {SET_FORMS}.",
+        "the env's",
+    ),
+    text_option(
+        "--features",
+        "MODULE:FUNCTION",
+        "A function from (obs, info) to the numbers of the state.",
+        "the state, or the observation",
+    ),
+)
+endings_flag = text_option(
+    "--endings",
+    "[safe|unsafe]",
+    "What a termination is that is not otherwise a failure.",
+    "safe with --unsafe; else counted and warned of",
+    type=click.Choice(["safe", "unsafe"]),
+)
+policy_flags = together(
+    text_option(
+        "--policy",
+        "PATH",
+        "An RL Zoo folder, an SB3 .zip or module:function. Loading a model runs the pickled code in it, so trust it.",
+        "the env's",
+    ),
+    text_option(
+        "--vecnormalize", "FILE", "The .zip's VecNormalize statistics, which are a pickle too; or none.", "none known"
+    ),
+    text_option("--frame-stack", "N", "The n_stack of the .zip's VecFrameStack. At least 1.", "1", type=int),
+    click.option("--stochastic", is_flag=True, help="Sample the model's actions. [default: deterministic actions]"),
+)
+states_flag = text_option(
+    "--states",
+    "STATES",
+    "The states that a bound is about, or that episodes start at: uniform, visited, initial, X,Y or module:function.",
+    "uniform on a bounded safe set; else whole episodes from reset",
+)
+horizon_flag = text_option(
+    "--horizon", "N", "The steps that a bound looks ahead. From 1 to 100,000.", "1; up to 20 for episodes", type=int
+)
+seed_flag = text_option("--seed", "N", "Fixes the result. At least 0.", "fresh, and recorded", type=int)
+running_flags = together(
+    seed_flag,
+    text_option("--workers", "N", "Local processes. From 1 to 1,024.", "1", type=int),
+    text_option("--scheduler", "ADDRESS", "A Dask scheduler to run on.", "none"),
+    text_option("--run-dir", "FOLDER", "Keeps finished chunks, so that the same command resumes.", "none"),
+    text_option(
+        "--copies",
+        "N",
+        "Envs stepped side by side to batch the policy. From 1 to 1,024.",
+        "64 for a model, else 1",
+        type=int,
+    ),
+    text_option(
+        "--timeout", "SECONDS", "End the run once no step has finished for this long. Above 0.", "never", type=float
+    ),
+    click.option("--progress/--no-progress", default=None, help="Show a progress bar. [default: on a terminal]"),
+)
+method_flags = together(
+    click.option(
+        "--method",
+        type=click.Choice(list(METHODS), case_sensitive=False),
+        help="How to certify. [default: episodes; calibrated where there is a bounded safe set or --states]",
+    ),
+    *map(_setting, SETTINGS),
+)
+json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON. [default: as text]")

@@ -1,0 +1,119 @@
+"""Named columns from any format, read only when they are asked for."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+
+from safegym.errors import ArgumentError
+from safegym.helpers.validation import Array
+from safegym.logs.log import check_count
+
+# How to read a column. A "state" is a finite number; an "optional" number may be absent, which reads as NaN.
+Kind = Literal["state", "optional", "next", "label", "flag", "time"]
+
+
+class Table(ABC):
+    """The columns of a log.
+
+    Attributes:
+        source: What to call it in a message.
+        names: The name of each column, with its unit where it has one.
+        blank: The columns of next states that had cells with nothing in them, and the rows of those.
+    """
+
+    source: str
+    names: list[str]
+    header: dict[str, Any] = {}
+    notes: tuple[str, ...] = ()
+    blank: dict[str, Array]
+    is_text = False  # every column has one number a row
+    is_old_format = False  # a plain CSV or NPZ file
+
+    @abstractmethod
+    def is_numeric(self, name: str) -> bool:
+        """Whether a column seems to hold numbers."""
+
+    @abstractmethod
+    def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
+        """Some columns, or an error that names a cell that does not fit."""
+
+    def blank_error(self, name: str) -> ArgumentError | None:
+        """The error for a blank next state that no episode's end explains. None where it is a NaN, and so an exit."""
+        return None
+
+
+class ArrayTable(Table):
+    """Columns that a library gives as arrays. One may have several axes, such as `observations`.
+
+    Args:
+        loaders: A function for each column that reads it.
+        sizes: The count of numbers in each, where that is known before reading it.
+    """
+
+    def __init__(
+        self,
+        source: str,
+        loaders: Mapping[str, Callable[[], Any]],
+        sizes: Mapping[str, int],
+        numeric: set[str] | None = None,
+    ) -> None:
+        self.source, self.names, self.blank = source, list(loaders), {}
+        self._loaders, self._sizes, self._numeric = loaders, sizes, numeric
+
+    @staticmethod
+    def of(source: str, arrays: Mapping[str, Any]) -> "ArrayTable":
+        """A table of arrays that are in memory already."""
+        loaders = {name: (lambda values=values: values) for name, values in arrays.items()}
+        return ArrayTable(source, loaders, {name: np.size(values) for name, values in arrays.items()})
+
+    def is_numeric(self, name: str) -> bool:
+        return (
+            name in self._numeric
+            if self._numeric is not None
+            else np.asarray(self._loaders[name]()).dtype.kind in "fiu"
+        )
+
+    def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
+        check_count(sum(self._sizes[name] for name, kind in kinds.items() if kind in ("state", "next")), self.source)
+        check_count(sum(self._sizes[name] for name in kinds) // 3, self.source)
+        return {name: self._converted(name, np.asarray(self._loaders[name]()), kind) for name, kind in kinds.items()}
+
+    def _converted(self, name: str, values: Array, kind: Kind) -> Array:
+        if values.ndim == 0:
+            raise ArgumentError(f"In {self.source}, `{name}` is one value. Give one for each row.")
+        if kind == "label":
+            absent = values != values if values.dtype.kind in "fO" else np.zeros(1, dtype=bool)
+            self._refuse(
+                name,
+                values,
+                absent | (np.equal(values, None) if values.dtype.kind == "O" else False),
+                "Give every row a label.",
+            )  # type: ignore[call-overload]
+            if values.dtype.kind in "iu":
+                return values
+            return np.unique(values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True)[
+                1
+            ].reshape(values.shape)
+        if kind == "time" and values.dtype.kind in "mMiu":
+            return values.astype(np.int64)
+        try:
+            numbers = values if kind == "flag" and values.dtype == bool else values.astype(float, copy=False)
+        except (TypeError, ValueError) as error:
+            if kind == "optional":
+                return values.astype(str)
+            raise ArgumentError(f"In {self.source}, `{name}` is not all numbers ({error!s:.100}). Mend it.") from error
+        if kind == "flag":
+            self._refuse(name, values, (numbers != 0) & (numbers != 1), "Give 0 or 1, or true or false.")
+            return numbers.astype(bool, copy=False)
+        if kind in ("state", "time"):
+            self._refuse(name, values, ~np.isfinite(numbers), "Only a next state may be NaN or infinite.")
+        if kind == "next" and not self.is_old_format and numbers.ndim < 3 and np.isnan(numbers).any():
+            self.blank[name] = np.flatnonzero(np.isnan(numbers).reshape(len(numbers), -1).all(axis=1))
+        return numbers
+
+    def _refuse(self, name: str, values: Array, wrong: Array, remedy: str) -> None:
+        if wrong.any():
+            place = tuple(np.argwhere(wrong)[0].tolist())
+            raise ArgumentError(f"In {self.source}, {name}{list(place)} is {values[place]}. {remedy}")

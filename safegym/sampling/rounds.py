@@ -1,0 +1,72 @@
+"""Planning whole episodes in rounds, so that a budget is neither overrun nor left half used.
+
+A round is a list of chunks that may run at once. It depends on the lengths of earlier rounds alone, so it is the same
+however many workers run. Each chunk has a limit of steps, and the limits of a round add up to what is left.
+"""
+
+import bisect
+import math
+from dataclasses import dataclass
+
+from safegym.helpers.validation import Array
+
+_CHUNK_STEPS = 512  # a chunk takes about this many, or one wave of episodes
+_CHUNK_NUMBERS = 10**7
+_GROWTH = 4  # a round has at most this many times the episodes seen, so that rare long ones are met in time
+_USUAL_CHUNKS, _MOST_CHUNKS = 16, 4096
+_LEAST_WAVE = 8
+
+
+@dataclass(frozen=True)
+class Lengths:
+    """A summary of the lengths of the episodes so far. One that fails at its start counts as one step."""
+
+    count: int = 0
+    total: int = 0
+    squares: float = 0.0
+    longest: int = 0
+
+    def plus(self, lengths: Array) -> "Lengths":
+        """The summary with some more episodes."""
+        steps = lengths.clip(1)
+        squares = self.squares + float((steps.astype(float) ** 2).sum())
+        return Lengths(
+            self.count + len(steps), self.total + int(steps.sum()), squares, int(steps.max(initial=self.longest))
+        )
+
+    def steps_for(self, count: int, time_limit: int) -> float:
+        """Steps that `count` more episodes are very unlikely to exceed."""
+        if self.count == 0:
+            return count * time_limit
+        mean = self.total / self.count
+        variance = max(0.0, self.squares / self.count - mean**2)
+        spread = math.sqrt(variance * (count + count**2 / self.count))
+        return min(count * time_limit, (1.05 + 2 / self.count) * count * mean + 4 * spread + 2 * self.longest)
+
+
+def next_round(
+    seen: Lengths, steps_left: int, episodes_left: int, *, time_limit: int, copies: int, dimension: int
+) -> list[tuple[int, int]]:
+    """The number of episodes and the limit of steps for each chunk of the next round. It is empty at the end."""
+    if steps_left <= seen.total // 100 or episodes_left <= 0:
+        return []
+    waves = math.ceil(_CHUNK_STEPS * seen.count / seen.total / copies) if seen.count else 1
+    size = min(waves * copies, max(1, _CHUNK_NUMBERS // (max(dimension, 1) * (seen.longest or time_limit))))
+    least = min(copies, _LEAST_WAVE)
+
+    def chunks_for(count: int) -> int:
+        chunks = math.ceil(count / size)
+        return chunks + chunks % 2 if count >= 2 * least and count > chunks else chunks  # two workers share it evenly
+
+    def too_many(count: int) -> bool:
+        chunks = chunks_for(count)
+        return chunks * seen.steps_for(math.ceil(count / chunks), time_limit) > steps_left
+
+    most_chunks = min(max(_USUAL_CHUNKS, steps_left // time_limit), _MOST_CHUNKS)
+    most = min(episodes_left, max(2 * least, _GROWTH * seen.count), most_chunks * size)
+    count = bisect.bisect_left(range(1, most + 1), True, key=too_many)
+    if count == 0:  # one more episode may be cut off, which is worth it if that is unlikely or wastes little
+        likely = steps_left >= seen.longest or seen.total / seen.count <= steps_left <= seen.total / 12
+        return [(1, steps_left)] if likely else []
+    chunks = chunks_for(count)
+    return [(count // chunks + (index < count % chunks), steps_left // chunks) for index in range(chunks)]

@@ -1,0 +1,99 @@
+"""`Shield`: a fallback policy takes over where the certified bound is low."""
+
+from collections.abc import Callable
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+
+from safegym.certificate.result import Certificate, checked_certificate, features_of, with_functions
+from safegym.environment.layers import Info, five_values, layers, time_limit_of
+from safegym.environment.making import Env, checked_env
+from safegym.environment.states import live_reader
+from safegym.errors import ArgumentError
+from safegym.helpers.documents import checksum
+from safegym.helpers.validation import probability
+from safegym.identity.matching import system_difference
+from safegym.policies import as_policy
+from safegym.policies.acting import decide, policy_input
+from safegym.policies.base import Memory
+from safegym.safety.sets import SafeSet
+from safegym.wrappers.binding import check_dimension
+from safegym.wrappers.safety import PACSafetyWrapper
+
+
+class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Where the state's bound is below `below`, the fallback policy acts, and the action passed in is ignored.
+
+    `info["shield"]["active"]` says whether the fallback took that step. The shielded env is another system, which the
+    certificate does not vouch for: certify it like any wrapped env.
+
+    Args:
+        env: The env that the certificate was made for.
+        certificate: It only decides when to hand over.
+        fallback: A policy of any kind. Its memory starts empty each time that it takes over.
+        below: The bound under which it takes over, between 0 and 1.
+        safe_set, features: Needed only to give a stored certificate its functions again.
+    """
+
+    setting_names = ("trigger", "fallback_fingerprint")
+    connection_arguments = ("certificate", "fallback", "safe_set", "features", "reader", "memory", "seen", "bound")
+
+    def __init__(
+        self,
+        env: Env,
+        certificate: Certificate,
+        fallback: object,
+        *,
+        below: float = 0.9,
+        safe_set: SafeSet | None = None,
+        features: Callable[..., Any] | None = None,
+    ) -> None:
+        if any(
+            isinstance(layer, PACSafetyWrapper) for layer in layers(checked_env(env, "an env that is already made"))
+        ):
+            raise ArgumentError(
+                "A PACSafetyWrapper beneath a Shield would vouch for the shielded env, which is another system. "
+                "Shield the plain env, certify that, and put the wrapper outside."
+            )
+        self.certificate = with_functions(checked_certificate(certificate), safe_set, None, features)
+        if not certificate.certified:
+            raise ArgumentError(
+                "This certificate is a refusal, whose bound is 0 everywhere. Shield with one that certified."
+            )
+        if difference := system_difference(certificate.provenance, env, time_limit_of(env)):
+            raise ArgumentError(f"The certificate was made for {difference}. Shield that env, or certify this one.")
+        given, self.below = as_policy(fallback), probability("below", below)
+        gym.utils.RecordConstructorArgs.__init__(
+            self, certificate=self.certificate, fallback=given, below=self.below, _disable_deepcopy=True
+        )
+        gym.Wrapper.__init__(self, env)
+        self.trigger = checksum([self.certificate._bound.to_dict(), self.certificate.safe_set.to_dict()])[:16]
+        self.fallback_fingerprint = given.fingerprint()
+        self._fallback = given.bound_to(env.observation_space, env.action_space)
+        self._reader = live_reader(env, features_of(self.certificate))
+        self._memory: Memory = None
+        self._bound, self._seen = 1.0, None
+
+    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
+        """Reset the env with this `seed` and these `options`."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        check_dimension(self._reader.read(observation, info), self.certificate)
+        self._memory = None
+        return observation, self._look(observation, info, active=False)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
+        """Step the env with this `action`, or with the fallback's."""
+        active = self._bound < self.below
+        if active:
+            actions, self._memory = decide(self._fallback, self.env.action_space, [self._seen], self._memory)
+            action = actions[0]
+        else:
+            self._memory = None
+        observation, reward, terminated, truncated, info = five_values(self.env.step(action))
+        return observation, reward, terminated, truncated, self._look(observation, info, active)
+
+    def _look(self, observation: Any, info: Info, active: bool) -> Info:
+        state, safe_set = self._reader.read(observation, info), self.certificate.safe_set
+        self._bound = self.certificate._bound.value(state, safe_set) if safe_set.holds_one(state) else 0.0
+        self._seen = policy_input(self._fallback, self.env, observation)
+        return {**info, "shield": {"active": active}}
