@@ -29,11 +29,14 @@ def measure(env, trials, rng):
 
 
 @click.command()
-@click.option("--server", default="127.0.0.1:2000", show_default=True, metavar="HOST:PORT")
-@click.option("--trials", type=click.IntRange(10), default=30, show_default=True)
-@click.option("--settle-ticks", type=int, default=10, show_default=True)
+@click.option("--server", default="127.0.0.1:2000", show_default=True, metavar="HOST:PORT", help="The server to check.")
+@click.option("--trials", type=click.IntRange(10), default=30, show_default=True, help="Resets of each kind.")
+@click.option("--settle-ticks", type=int, default=10, show_default=True, help="Ticks that a reset holds. At least 2.")
 def main(server, trials, settle_ticks):
-    """Exits with 1 if the previous draw shifts a successor by more than the reset's own tolerance."""
+    """Exits with 1 if the previous draw shifts a successor by more than the reset's own tolerance.
+
+    The envs themselves refuse a car that is off the road or out of its lane, or whose throttle or brake does not act.
+    """
     failed = False
     for name in ("SpeedMaintenance", "CarFollowing"):
         with maker_for(f"safegym/Carla{name}-v0", settle_ticks=settle_ticks, **server_arguments([server])[0])() as env:

@@ -28,11 +28,23 @@ def command(function):
         click.option("--plan-only", is_flag=True, help="Stop after the plan."),
         click.option("--out", type=Path, default="output", show_default=True, help="A folder for the results."),
         click.option("--run-dir", help="Keeps finished chunks, so that the same command resumes."),
-        click.option("--seed", type=int, default=0, show_default=True),
-        click.option("--settle-ticks", type=int, default=10, show_default=True, help="Ticks that a reset holds."),
-        click.option("--timeout", type=float, default=30.0, show_default=True, help="Seconds to wait for a server."),
-        click.option("--server", multiple=True, default=["127.0.0.1:2000"], show_default=True, help="One a worker."),
-        click.option("--backend", type=click.Choice(list(BACK_ENDS)), default="builtin", show_default=True),
+        click.option("--seed", type=int, default=0, show_default=True, help="Fixes the result. At least 0."),
+        click.option(
+            "--settle-ticks", type=int, default=10, show_default=True, help="Ticks that a reset holds. At least 2."
+        ),
+        click.option(
+            "--timeout", type=float, default=30.0, show_default=True, help="Seconds to wait for a server. Above 0."
+        ),
+        click.option(
+            "--server", multiple=True, default=["127.0.0.1:2000"], show_default=True, help="HOST:PORT, one a worker."
+        ),
+        click.option(
+            "--backend",
+            type=click.Choice(list(BACK_ENDS)),
+            default="builtin",
+            show_default=True,
+            help="What drives the cars.",
+        ),
     ):
         function = option(function)
     return lambda arguments: run(arguments, click.command()(function))
@@ -46,27 +58,51 @@ def _makers(name, options):
     return [maker_for(f"safegym/Carla{name}-v0", **settings, **server) for server in servers]
 
 
-def _seconds_a_draw(env):
-    """The time of one reset and one step, and the ticks in them where a server counts those."""
-    road = env.unwrapped.system.road
+def _costs(env):
+    """The seconds and the ticks of a reset, then those of a step. Only a server counts ticks."""
+    road, costs = env.unwrapped.system.road, np.zeros((2, 2))
+
+    def clocks():
+        return np.array([time.perf_counter(), getattr(road, "ticks", 0)])
+
     env.reset(seed=0)  # connecting and warming up are paid once
-    began, ticks = time.perf_counter(), getattr(road, "ticks", 0)
     for _ in range(TIMED_DRAWS):
-        env.step(env.unwrapped.default_policy.predict(env.reset()[0])[0])
-    return (time.perf_counter() - began) / TIMED_DRAWS, (getattr(road, "ticks", 0) - ticks) / TIMED_DRAWS
+        began = clocks()
+        observation = env.reset()[0]
+        between = clocks()
+        env.step(env.unwrapped.default_policy.predict(observation)[0])
+        costs += [between - began, clocks() - between]
+    return costs / TIMED_DRAWS
 
 
 def _plan(makers, options):
     with makers[0]() as env:
-        method = shared.method_from(options, env.unwrapped.paper_settings)
-        plan = method.plan(env.observation_space.shape[0])
-        seconds, ticks = _seconds_a_draw(env)
-    print(f"Plan: {method.title}, at most {plan.steps:,} simulator steps, for {plan.guarantee()}.")
-    if ticks:
-        hours = plan.steps * seconds / len(makers) / 3600
-        print(f"Measured {ticks / seconds:,.0f} ticks a second and {ticks:.0f} ticks a draw: about {hours:.2f} hours.")
-    else:
-        print(f"One env makes {1 / seconds:,.0f} draws a second, and the vector env that is used makes far more.")
+        method, length = shared.method_from(options, env.unwrapped.paper_settings), env.spec.max_episode_steps
+        if isinstance(method, safegym.Episodes):
+            steps, guarantee = method.step_limit or (method.episodes or 0) * length, "the failure rate of an episode"
+        else:
+            plan = method.plan(env.observation_space.shape[0])
+            steps, guarantee = plan.steps, plan.guarantee()
+        reset, step = _costs(env)
+    limit = f"{steps:,} simulator steps" if steps else f"{method.seconds:g} seconds"
+    print(f"Plan: {method.title}, at most {limit}, for {guarantee}.")
+    if not step[1]:
+        print(
+            f"One env makes {1 / (reset + step)[0]:,.0f} draws a second, and the vector env that is used "
+            "makes far more."
+        )
+        return method
+    print(
+        f"Measured {(reset + step)[1] / (reset + step)[0]:,.0f} ticks a second; a reset takes "
+        f"{reset[1]:.0f} and a step {step[1]:.0f}."
+    )
+    steps = steps or 100_000
+    for name, (seconds, ticks) in (("draw", reset + step), (f"episode of {length} steps", reset / length + step)):
+        hours = steps * seconds / len(makers) / 3600
+        print(
+            f"With a reset for each {name}, {steps:,} steps take {steps * ticks:,.0f} ticks: about {hours:.2f} hours."
+        )
+    print("--method episodes pays the second of these, and every other method the first.")
     return method
 
 

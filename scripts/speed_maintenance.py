@@ -25,7 +25,9 @@ def draw(paths, safe_set, title):
 
 
 @scenario.command
-@click.option("--rollouts", type=click.IntRange(1), default=1000, show_default=True)
+@click.option(
+    "--rollouts", type=click.IntRange(1), default=1000, show_default=True, help="Episodes to run under the certificate."
+)
 @click.option("--steps", type=click.IntRange(1, 200), default=100, show_default=True, help="Steps of each rollout.")
 def main(**options):
     """Plan, certify and draw speed trajectories. On CARLA the default method is Exact."""

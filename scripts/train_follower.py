@@ -30,11 +30,15 @@ def exported(model, statistics):
 def main():
     """Train, and write follower.zip, follower_statistics.pkl and follower.json."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--backend", choices=["builtin", "carla"], default="builtin")
-    parser.add_argument("--server", default="127.0.0.1:2000", metavar="HOST:PORT")
-    parser.add_argument("--timesteps", type=int, default=400_000)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, default=Path("output"))
+    parser.add_argument(
+        "--backend", choices=["builtin", "carla"], default="builtin", help="what drives the cars (default builtin)"
+    )
+    parser.add_argument(
+        "--server", default="127.0.0.1:2000", metavar="HOST:PORT", help="the CARLA server (default %(default)s)"
+    )
+    parser.add_argument("--timesteps", type=int, default=400_000, help="steps to train for (default %(default)s)")
+    parser.add_argument("--seed", type=int, default=0, help="fixes the training (default 0)")
+    parser.add_argument("--out", type=Path, default=Path("output"), help="a folder for the weights (default output)")
     options = parser.parse_args()
     options.out.mkdir(parents=True, exist_ok=True)
     torch.set_num_threads(1)

@@ -1,7 +1,8 @@
 """A stand-in that speaks CARLA's wire protocol to the real client. Its physics is a toy, not CARLA's.
 
-It has CARLA's awkward habits: settings take effect on the next tick, speed sags in gear 0, and a new car
-ignores its throttle for a while. Run as a program, it prints its port on the loopback interface.
+It has CARLA's awkward habits: settings take effect on the next tick, speed sags in gear 0, a new car ignores
+its throttle for a while, a new road is not solid at once, and a car beside it falls.
+Run as a program, it prints its port on the loopback interface.
 """
 
 import argparse
@@ -16,7 +17,9 @@ from dataclasses import dataclass, field
 
 import msgpack
 
-START_DELAY, SHIFT_DELAY = 45, 10
+START_DELAY, SHIFT_DELAY, MESH_DELAY = 45, 10, 30
+ROAD = (0, 4000), (0, 7)
+FAULTS = ["hangs", "dies", "blocked", "jitter", "hidden-state", "no-road", "no-throttle", "no-brake", "veers"]
 BOX = [[0.0, 0.0, 0.7], [2.4, 1.1, 0.7], [0.0, 0.0, 0.0]]
 DEFAULT_SETTINGS = [False, False, [False], True, 0.01, 10, 0.0, True, 3000.0, 2000.0, True]
 TOWN = '<?xml version="1.0"?><OpenDRIVE><header><geoReference>+lat_0=0 +lon_0=0</geoReference></header></OpenDRIVE>'
@@ -36,6 +39,7 @@ class Car:
 
     def advance(self, seconds, fault):
         throttle, _, brake, _, _, manual, gear = self.control
+        throttle, brake = throttle * (fault != "no-throttle"), brake * (fault != "no-brake")
         self.age += 1
         self.throttled = self.throttled + 1 if throttle else 0
         self.gear = gear if manual else max(self.gear, self.throttled > SHIFT_DELAY)
@@ -48,7 +52,17 @@ class Car:
             0.0,
             self.speed + seconds * push + (random.choice([-1, 1]) * random.uniform(0.5, 3) if fault == "jitter" else 0),
         )
-        self.location = [self.location[0] + seconds * self.speed, self.location[1], max(0.0, self.location[2] - 0.05)]
+        x, y, z = self.location
+        carried = (
+            fault != "no-road"
+            and z > -0.1
+            and all(low <= at <= high for at, (low, high) in zip((x, y), ROAD, strict=True))
+        )
+        self.location = [
+            x + seconds * self.speed,
+            y + 0.2 * (fault == "veers"),
+            max(0.0, z - 0.05) if carried else z - 0.05,
+        ]
 
 
 class StandIn:
@@ -59,7 +73,7 @@ class StandIn:
         self.cars, self.watchers, self.calls = {}, [], {}
         self.episode = self.frame = self.last_id = 1
         self.map = self.next_map = TOWN
-        self.loading = False
+        self.loading, self.solid_from = False, 0
         self.rpc, self.stream = (socket.create_server(("127.0.0.1", 0)) for _ in range(2))
 
     def token(self):
@@ -69,9 +83,11 @@ class StandIn:
         flags, self.loading = int(self.loading), False
         if flags:
             self.episode, self.map, self.cars = self.episode + 1, self.next_map, {}
+            self.solid_from = self.frame + MESH_DELAY
         seconds = self.effective[2][1] if self.effective[2][0] else 0.013
         for car in self.cars.values():
-            car.advance(seconds, self.options.fault)
+            fault = self.options.fault if self.calls.get("tick_cue", 0) >= self.options.after else None
+            car.advance(seconds, "no-road" if self.frame < self.solid_from else fault)
         self.effective, self.frame = self.settings, self.frame + 1
         body = struct.pack("<QQd6f", 16 + self.new, self.frame, self.frame * 0.05, *[0] * 6)
         body += struct.pack("<Qdf3iI", self.episode, time.time(), seconds, 0, 0, 0, flags)
@@ -123,6 +139,7 @@ class StandIn:
                 return self.map
             case "copy_opendrive_to_file":
                 self.next_map = arguments[0]
+                self.calls["pedestrian_navigation"] = int(arguments[1][6])
                 return VOID
             case "load_new_episode":
                 if not self.effective[0]:
@@ -214,6 +231,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("--client", default="0.9.16", help="the client version whose wire format is spoken")
     parser.add_argument("--version", help="the version that the server claims")
-    parser.add_argument("--fault", choices=["hangs", "dies", "blocked", "jitter", "hidden-state"])
-    parser.add_argument("--after", type=int, default=0, help="ticks before it hangs or dies")
+    parser.add_argument("--fault", choices=FAULTS)
+    parser.add_argument("--after", type=int, default=0, help="ticks before the fault begins")
     StandIn(parser.parse_args()).run()

@@ -137,7 +137,9 @@ class SystemVectorEnv(_Offers, VectorEnv[Array, Array, Array]):
 
     def keep_envs(self, kept: Array) -> None:
         """Drop the copies for which `kept` is False, so that finished episodes cost no more steps."""
-        self._internal, self._elapsed, self._done = self._current()[:, kept], self._elapsed[kept], self._done[kept]
+        self._internal = self._current()[:, kept]
+        self._elapsed: Array = self._elapsed[kept]
+        self._done: Array = self._done[kept]
         if self._streams:
             self._streams = _OwnStreams(list(itertools.compress(self._streams.generators, kept)))
         self._resize(len(self._done))

@@ -3,16 +3,19 @@
 import contextlib
 import functools
 import importlib.metadata
+import os
 import signal
 import socket
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import safegym
+from safegym_envs.driving.carla_server import CarlaServer
 from tests import carla_stand_in
 from tests.systems import FEW, ROOT, python, wait_until
 
@@ -97,6 +100,11 @@ def test_two_servers_get_a_worker_each_and_none_is_shared(serve):
         (["--version=0.9.14"], "has 0.9.14"),
         (["--fault=blocked"], "blocked"),
         (["--fault=jitter"], "after 3 attempts"),
+        (["--fault=no-road"], "carries no car"),
+        (["--fault=no-road", "--after=600"], "left its lane"),
+        (["--fault=veers"], "left its lane"),
+        (["--fault=no-throttle"], "throttle does not act"),
+        (["--fault=no-brake", "--after=600"], "brake does not act"),
     ],
     ids=lambda value: value[0],
 )
@@ -137,6 +145,7 @@ def test_an_error_or_ctrl_c_leaves_the_server_as_it_was_found(serve):
     [
         ("speed_maintenance", [*QUICK, "--safety=0.7", "--rollouts=5", "--steps=10"], "SpeedMaintenance-carla.png"),
         ("car_following", [*QUICK, "--budget=300", "--steps=3"], "CarFollowing-carla.gif"),
+        ("car_following", ["--method=episodes", "--episodes=3", "--steps=3"], "CarFollowing-carla.gif"),
         ("train_follower", ["--timesteps=1"], "follower.json"),
     ],
 )
@@ -144,7 +153,7 @@ def test_the_scripts_run_on_a_server(serve, tmp_path, script, options, picture):
     port = serve()
     out = python(f"scripts/{script}.py", "--backend=carla", f"--server=127.0.0.1:{port}", "--out", tmp_path, *options)
     assert (tmp_path / picture).stat().st_size > 1000 and is_as_found(port)
-    assert script == "train_follower" or ("ticks a second" in out and "Certified by" in out)
+    assert script == "train_follower" or all(text in out for text in ("each draw", "each episode", "With confidence"))
 
 
 @pytest.mark.parametrize(("options", "status"), [([], 0), (["--fault=hidden-state"], 1)])
@@ -159,3 +168,58 @@ def test_the_road_is_loaded_while_no_frames_flow(serve):
     with maker(SPEED, port)() as env:
         env.reset(seed=0)
     assert (calls(port, "load_new_episode"), calls(port, "load_while_streaming")) == (1, 0)
+    assert carla_stand_in.status(port)["calls"]["pedestrian_navigation"] == 0
+
+
+@pytest.mark.parametrize("place", [[100, -3.5, 0], [100, 8, 0], [-5, 3.5, 0]])
+def test_a_car_beside_the_stand_ins_road_falls(place):
+    car = carla_stand_in.Car([], place)
+    for _ in range(10):
+        car.advance(0.05, None)
+    assert car.location[2] < -0.4
+
+
+@pytest.mark.filterwarnings("ignore:The scenarios were written")
+@pytest.mark.parametrize(
+    ("client", "server", "works"),
+    [
+        ("0.9.16", "294096e", True),
+        ("0.9.16", "0.9.16-12-gabcdef1", True),
+        ("1234567ab-dirty", "1234567", True),
+        ("1234567a", "123456fa", False),
+        ("0.9.16", "0.9.15", False),
+    ],
+)
+def test_versions_must_be_the_same_release_or_commit(client, server, works):
+    held = CarlaServer("127.0.0.1", 1, 1, False)  # never opened
+    held._client = SimpleNamespace(get_client_version=lambda: client, get_server_version=lambda: server)
+    with contextlib.nullcontext() if works else pytest.raises(safegym.SafeGymError, match=r"Run a 0\.9\.16 server"):
+        held._check_version()
+
+
+def test_another_users_lock_file_blocks_nobody(serve, monkeypatch):
+    port, hold = serve(), CarlaServer._hold_file
+
+    def hold_unless_shared(self, path):
+        if path.endswith(f"-{port}.lock"):
+            raise PermissionError(path)
+        hold(self, path)
+
+    monkeypatch.setattr(CarlaServer, "_hold_file", hold_unless_shared)
+    with maker(SPEED, port)() as env, pytest.raises(safegym.SafeGymError, match="Another env is using"):
+        env.reset(seed=0)
+        maker(SPEED, port)().reset()
+
+
+def test_workers_close_their_envs_where_a_signal_runs_no_handler(serve):
+    """An emulation of Windows, where os.kill ends a process at once."""
+    ports, parent = (serve(), serve()), os.getpid()
+
+    def make(port):
+        if os.getpid() != parent:
+            os.kill = lambda process, number: os._exit(number)
+        return maker(f"safegym_envs:{SPEED}", port)()
+
+    method = safegym.Exact(0.5, 0.5, 0.9, n_states=200)
+    safegym.certify([functools.partial(make, port) for port in ports], method=method, seed=0)
+    assert all(map(is_as_found, ports))

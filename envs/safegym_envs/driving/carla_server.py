@@ -2,21 +2,28 @@
 
 import atexit
 import contextlib
+import getpass
+import importlib.util
+import platform
 import re
 import socket
+import sys
 import tempfile
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from safegym.errors import ArgumentError, SafeGymError, import_extra
+from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning, import_extra
 from safegym.helpers.validation import integer, number
 from safegym_envs.driving.road import TICK
 
 ROAD_LENGTH, LANE_WIDTH = 4000.0, 7.0
-_VERSIONS = ("0.9.15", "0.9.16")
+_TESTED = ("0.9.15", "0.9.16")
+_INSTALLABLE = "0.9.16"  # pip has older clients only for Pythons that safegym does not run on
+_RELEASE_COMMITS = {"294096e": "0.9.16"}  # a server that was built from source reports its commit
 _VEHICLE, _ROLE = "vehicle.tesla.model3", "safegym"
 _FAREWELL_SECONDS = 0.5
 _ROAD_NAME = "safegym straight road"
@@ -40,6 +47,22 @@ class CarlaError(SafeGymError):
     """The CARLA server cannot be used."""
 
 
+def _import_client() -> Any:
+    if (sys.version_info >= (3, 13) or sys.platform == "darwin") and not importlib.util.find_spec("carla"):
+        raise CarlaError(
+            f"pip has no carla client for Python {platform.python_version()} on {platform.system()}. Use Python 3.11 "
+            "or 3.12 on Linux or Windows, and there: pip install 'pac-safegym[carla]'."
+        )
+    return import_extra("carla", "carla")
+
+
+def _release(version: str) -> str:
+    """The release that a reported version stands for, or else its commit."""
+    found = re.match(r"\d+\.\d+\.\d+|[0-9a-f]{7}|.*", version)
+    assert found is not None
+    return _RELEASE_COMMITS.get(found[0], found[0])
+
+
 class CarlaServer:
     """Connects on `open`. Any failure or interrupt inside `guarded` cleans the server up."""
 
@@ -55,6 +78,11 @@ class CarlaServer:
 
     def __str__(self) -> str:
         return f"the CARLA server at {self._host}:{self._port}"
+
+    @property
+    def timeout(self) -> float:
+        """The seconds to wait for the server."""
+        return self._timeout
 
     @property
     def is_open(self) -> bool:
@@ -78,7 +106,7 @@ class CarlaServer:
 
     def open(self) -> None:
         """Take the server, load the straight road and switch to a fixed synchronous step."""
-        self.carla = import_extra("carla", "carla")
+        self.carla = _import_client()
         atexit.register(self.close)
         self._lock()
         self._client = self.carla.Client(self._host, self._port, 1)
@@ -93,7 +121,9 @@ class CarlaServer:
         self._synchronise()
         # Loading a world too often crashes the server, so a road that is already there is kept.
         if _ROAD_NAME not in self._world.get_map().to_opendrive():
-            self._world = self._client.generate_opendrive_world(_OPENDRIVE, reset_settings=False)
+            # Nobody walks here, so the server need not build a map for that.
+            parameters = self.carla.OpendriveGenerationParameters(enable_pedestrian_navigation=False)
+            self._world = self._client.generate_opendrive_world(_OPENDRIVE, parameters, reset_settings=False)
             self._synchronise()
         left_behind = [actor.id for actor in self._world.get_actors() if actor.attributes.get("role_name") == _ROLE]
         self.tick([self.carla.command.DestroyActor(actor) for actor in left_behind])
@@ -107,24 +137,38 @@ class CarlaServer:
         self.tick([])  # settings take effect on the next tick
 
     def _lock(self) -> None:
-        name = f"safegym-carla-{socket.gethostbyname(self._host)}-{self._port}.lock"
+        stem = Path(tempfile.gettempdir()) / f"safegym-carla-{socket.gethostbyname(self._host)}-{self._port}"
         try:
-            self._undo.enter_context(
-                filelock.FileLock(Path(tempfile.gettempdir()) / name, timeout=0, thread_local=False)
-            )
+            try:
+                self._hold_file(f"{stem}.lock")
+            except PermissionError:  # another user's file, which may be long dead; a live client is seen ticking
+                self._hold_file(f"{stem}-{getpass.getuser()}.lock")
         except filelock.Timeout as error:
             raise CarlaError(
                 f"Another env is using {self}. Close it, or give each worker a server of its own."
             ) from error
 
+    def _hold_file(self, path: str) -> None:
+        self._undo.enter_context(filelock.FileLock(path, timeout=0, mode=0o666, thread_local=False))
+
     def _check_version(self) -> None:
         # Across versions, get_world would abort the whole process.
         versions = self._client.get_client_version(), self._client.get_server_version()
-        client, server = (re.match(r"[\d.]*\d|.*", version)[0] for version in versions)  # type: ignore[index]
-        if client != server or server not in _VERSIONS:
-            raise CarlaError(
-                f"The carla client has version {versions[0]}, and {self} has {versions[1]}. "
-                f"Install the client that matches the server, which must be {' or '.join(_VERSIONS)}."
+        client, server = map(_release, versions)
+        if client != server:
+            remedy = (
+                f"pip install carla=={_INSTALLABLE}"
+                if server == _INSTALLABLE
+                else f"Run a {_INSTALLABLE} server, which is the only one that pip has a client for on this Python, "
+                "or build the client from the server's own source"
+            )
+            raise CarlaError(f"The carla client has version {versions[0]}, and {self} has {versions[1]}. {remedy}.")
+        if server not in _TESTED:
+            warnings.warn(
+                f"The scenarios were written for CARLA {' and '.join(_TESTED)}, and {self} has {versions[1]}. "
+                "Run scripts/carla_self_check.py on it first.",
+                SafeGymWarning,
+                stacklevel=2,
             )
 
     def _check_nobody_ticks(self) -> None:
