@@ -5,7 +5,7 @@ import time
 import gymnasium as gym
 import numpy as np
 
-from safegym import Box
+from safegym import ActionNoise, Box
 from safegym.methods import METHODS
 from safegym_envs.benchmarks.systems import BENCHMARKS
 
@@ -21,6 +21,16 @@ def timed(work, repeats=1):
         result = work()
         times.append(time.perf_counter() - began)
     return min(times), result
+
+
+def noisy_cartpole():
+    """CartPole, where three actions in ten are random."""
+    return ActionNoise(gym.make("CartPole-v1"), 0.3)
+
+
+def push_toward_the_fall(observation):
+    """A linear rule that keeps CartPole up."""
+    return int(observation @ (0.02, 0.1, 1, 0.25) > 0)
 
 
 def short(env_id):

@@ -93,7 +93,7 @@ def main():
     """Print the tables, with the paper's figures in brackets, and write the pictures."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="systems 1 and 6, one seed, SOS of degree 2, short sweeps")
-    parser.add_argument("--seeds", type=int, default=6)
+    parser.add_argument("--seeds", type=int, default=6, help="runs for each system (default 6)")
     parser.add_argument("--sos-seconds", type=float, default=600, help="the time limit of one SOS program")
     parser.add_argument("--out", type=Path, default=Path("output"), help="holds the pictures and the SOS solutions")
     options = parser.parse_args()

@@ -41,10 +41,10 @@ def solve(name, kind, folder, degree=None, seconds=600):
 def main():
     """Solve the named systems."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(BENCHMARKS))
+    parser.add_argument("names", nargs="*", default=list(BENCHMARKS), help="systems, such as Vincent (default all)")
     parser.add_argument("--degree", type=int, help="the degree to start from")
-    parser.add_argument("--seconds", type=float, default=600)
-    parser.add_argument("--out", type=Path, default=Path("output"))
+    parser.add_argument("--seconds", type=float, default=600, help="the limit for each program (default 600)")
+    parser.add_argument("--out", type=Path, default=Path("output"), help="a folder for the results (default output)")
     options = parser.parse_args()
     for name in options.names:
         for kind in ("rbc", "sbc"):

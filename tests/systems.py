@@ -133,3 +133,53 @@ def wait_until(condition, seconds=90):
 def rest(observation):
     """The action 0, on a line."""
     return np.zeros(1)
+
+
+class Chain(gym.Env):
+    """Shows one of two cells at random, and fails at each step with that cell's hazard.
+
+    `frail` episodes, which nothing shows, have five times the hazard. `blind` shows noise in place of the cell.
+    """
+
+    observation_space = gym.spaces.Box(-9.0, 9.0, (1,), np.float64)
+    action_space = gym.spaces.Box(-1.0, 1.0, (1,), np.float64)
+    default_policy = staticmethod(rest)
+    unsafe = "terminated"
+
+    def __init__(self, hazards=(0.002, 0.1), length=12, frail=0.0, blind=False):
+        self.hazards, self.length, self.frail, self.blind = hazards, length, frail, blind
+        self.steps = 0
+
+    def _move(self):
+        self.cell = int(self.np_random.random() < 0.25)
+        return np.array([self.np_random.random() if self.blind else self.cell], dtype=float)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.time, self.factor = 0, 5 if self.np_random.random() < self.frail else 1
+        return self._move(), {}
+
+    def step(self, action):
+        self.steps, self.time = self.steps + 1, self.time + 1
+        failed = bool(self.np_random.random() < self.factor * self.hazards[self.cell])
+        return self._move(), 1.0, failed, self.time >= self.length, {"cost": float(failed)}
+
+    def _kinds(self):
+        """Each kind of episode: its chance, its hazard in each cell, and its chance of living through a step."""
+        for chance, factor in ((1 - self.frail, 1), (self.frail, 5)):
+            hazards = factor * np.array(self.hazards)
+            yield chance, hazards, 1 - hazards @ (0.75, 0.25)
+
+    def safety(self):
+        """The chance that an episode has no failure."""
+        return sum(chance * living**self.length for chance, _, living in self._kinds())
+
+    def risk(self, cells, horizon):
+        """Of the moments in these cells, the share that a failure follows within the horizon."""
+        times, moments, hits = np.arange(self.length), 0.0, 0.0
+        for chance, hazards, living in self._kinds():
+            for cell in cells:
+                there = chance * living**times * (0.75, 0.25)[cell]
+                later = np.minimum(horizon, self.length - times) - 1
+                moments, hits = moments + there.sum(), hits + there @ (1 - (1 - hazards[cell]) * living**later)
+        return hits / moments

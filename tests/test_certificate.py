@@ -92,7 +92,7 @@ def test_a_reformatted_file_opens_and_an_incomplete_one_does_not(lotka, tmp_path
     lotka.save(file)
     file.write_text(json.dumps(json.loads(file.read_text()), indent=4, sort_keys=True), encoding="utf-16")
     assert safegym.load(file) == lotka
-    write_document(file, "safegym-certificate", 1, read_document(file, "safegym-certificate", 1) | {"bound": {}})
+    write_document(file, "safegym-certificate", 2, read_document(file, "safegym-certificate", 2) | {"bound": {}})
     with pytest.raises(ValueError, match="not a whole certificate"):
         safegym.load(file)
 

@@ -178,7 +178,8 @@ class EpisodeAudit(Audit):
             if moments:
                 verdict = ", which contradicts it" if wrong else ""
                 lines.append(
-                    f"The band with the bound {round_down(bound)} measured {round_down(measured)} on {moments:,} moments{verdict}."
+                    f"The band with the bound {round_down(bound)} measured {round_down(measured)} on "
+                    f"{moments:,} moments{verdict}."
                 )
         return lines
 

@@ -86,7 +86,10 @@ def compare(a: Certificate, b: Certificate) -> Comparison:
     elif more:
         verdict = f"We cannot tell yet which is safer. At these rates, about {more:,} more episodes of each would."
     else:
-        verdict = "We cannot tell yet which is safer. They failed equally often, so more episodes would only narrow the interval."
+        verdict = (
+            "We cannot tell yet which is safer. They failed equally often, so more episodes would only "
+            "narrow the interval."
+        )
     lines = [
         verdict,
         f"With confidence {percent(confidence)}, the chance of a safe episode of a, less that of b, is between "

@@ -109,8 +109,9 @@ def issue(
     details |= {name: counts[name] for name in ("dropped_rows", "rows") if counts.get("dropped_rows")}
     if counts.get("episodes") and not counts.get("unfinished_episodes") and "episodes" not in details:
         details |= {name: counts.get(name, 0) for name in ("episodes", "failed_episodes", "unsettled_episodes")}
+    fields = {**fields, "details": details}
     certificate = Certificate(
-        **fields | {"details": details},
+        **fields,
         safe_set=rule.safe_set,
         seed=seed,
         steps=counts.get("steps", 0),
@@ -128,7 +129,7 @@ def issue(
     return certificate
 
 
-def _versions(record: dict[str, Any]) -> dict[str, str]:
+def _versions(record: Mapping[str, Any]) -> dict[str, str]:
     packages = ["pac-safegym", "gymnasium", "numpy", "scipy", "highspy", "scikit-learn"]
     if record["policy"] and record["policy"]["deterministic"] is not None and "stable_baselines3" in sys.modules:
         packages += ["stable-baselines3", "torch"]

@@ -51,7 +51,10 @@ def distribution(certificate: Certificate) -> str:
             "and were drawn again)"
         )
     if details.get("dropped_rows"):
-        text += f", given that the state is inside the safe set and its episode has not failed ({details['dropped_rows']:,} of {details['rows']:,} rows were left out)"
+        text += (
+            ", given that the state is inside the safe set and its episode has not failed "
+            f"({details['dropped_rows']:,} of {details['rows']:,} rows were left out)"
+        )
     return text
 
 
@@ -162,7 +165,8 @@ def about_endings(certificate: Certificate) -> list[str]:
         )
     if inside:
         found.append(
-            f"In {inside:,} of {details['draws']:,} draws the env terminated inside the safe set. On the horizon's last "
+            f"In {inside:,} of {details['draws']:,} draws the env terminated inside the safe set. On the "
+            "horizon's last "
             f"step that counts as safe, so if those are crashes, the bound hides them. {_SETTLE}"
         )
     elif unsettled:

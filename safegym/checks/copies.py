@@ -76,7 +76,8 @@ def why_not_siblings(live: LiveProblem, rng: np.random.Generator) -> str | None:
     seed, outcomes = draw_seed(rng), []
     for disturbed in (False, True):
         live.noise.seed_all(first.env, seed)
-        step, steps = first.reset(seed), []
+        step = first.reset(seed)
+        steps: list[Any] = []
         while len(steps) < _STEPS and not is_over(step):
             action = live.act([live.seen(first, step)], None)[0][0]
             if disturbed:

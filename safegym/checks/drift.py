@@ -41,7 +41,9 @@ def _run(
 ) -> Columns:
     handle, paths, actions, spent = live.handle, [np.empty(0)], [np.empty(0)], live.trial_steps
     with live.noise.borrowed():
-        starts: list[Any] = [None] * 2
+        # No further than the sample itself goes: an env may not be made to run on past that.
+        first_steps_only = live.problem.states_kind == "initial" and not live.problem.whole_episodes
+        starts: list[Any] = [None] * (MAX_STEPS // min(live.problem.horizon if first_steps_only else 12, 12))
         if steps_env and live.problem.sets_states:
             live.noise.seed_all(None, draw_seed(noise_rng))
             starts = list(live.problem.draw_states(states_rng, MAX_STEPS))

@@ -109,7 +109,10 @@ def _why_not(certificate: Certificate, required: float) -> str | None:
     if certificate.mean_bound < required:
         return f"The mean bound {round_down(certificate.mean_bound)} is below the required {required}."
     if 1 - exit_share(certificate) < required:
-        return f"The share of draws that were safe, {round_down(1 - exit_share(certificate))}, is below the required {required}."
+        return (
+            f"The share of draws that were safe, {round_down(1 - exit_share(certificate))}, is below the "
+            f"required {required}."
+        )
     return None
 
 
@@ -216,10 +219,9 @@ def collect(**options: Any) -> None:
     sizes = shared.given(options, "episodes", "n_states", "n_draws")
     if "episodes" not in sizes:
         sizes = {"n_states": 10_000, "n_draws": 1} | sizes
+    env, policy = shared.system_from(options)
     with shared.running(options) as running:
-        safegym.collect(
-            *shared.system_from(options), path=options["out"], **sizes, **shared.question_from(options), **running
-        )
+        safegym.collect(env, policy, path=options["out"], **sizes, **shared.question_from(options), **running)
     what = (
         f"{sizes['episodes']:,} episodes"
         if "episodes" in sizes

@@ -32,7 +32,9 @@ SETTINGS = {
     "delta2": f"The paper's δ₂, which trades draws of each state against the share of states. {_PROBABILITY}",
     "split": f"The paper's l, which splits δ₂ between states and draws. {_PROBABILITY}",
     "degree": "The barrier's degree in each coordinate. From 0 to 40.",
-    "vc_dimension": "Size the sample by the paper's Theorem 1 with this VC dimension. At least 1. Unset, Theorem 2 does.",
+    "vc_dimension": (
+        "Size the sample by the paper's Theorem 1 with this VC dimension. At least 1. Unset, Theorem 2 does."
+    ),
     "tau": f"The margin for the error of a mean over draws; smaller takes more draws. {_PROBABILITY}",
     "gamma": f"The paper's γ: the share of its value that the barrier must keep over a step. {_PROBABILITY}",
     "outside_value": "The paper's C: the barrier's value outside the safe set. Below 0.",

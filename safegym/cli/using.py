@@ -119,10 +119,9 @@ def audit(**options: Any) -> int:
     if options["out"] is not None:
         check_writable(options["out"], apart_from=(options["certificate"], options["policy"], options["vecnormalize"]))
     sizes = shared.given(options, "n_states", "n_draws", "episodes")
+    env, policy = shared.system_from(options)
     with shared.running(options) as running:
-        result: Any = safegym.audit(
-            certificate, *shared.system_from(options), states=shared.states_from(options), **sizes, **running
-        )
+        result: Any = safegym.audit(certificate, env, policy, states=shared.states_from(options), **sizes, **running)
     figures = {
         name: getattr(result, name) for name in ("passed", "inconclusive", "contradicted_share", "steps", "seed")
     }

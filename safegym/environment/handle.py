@@ -62,7 +62,7 @@ class EnvHandle:
         """Give a draw from the middle of an episode the whole time limit, unless a user's wrapper could tell."""
         for layer in layers(self.env):
             if type(layer) is gym.wrappers.TimeLimit:
-                layer._elapsed_steps = 0
+                layer._elapsed_steps = 0  # type: ignore[assignment]
             elif not _ignores_the_clock(layer):
                 return
 

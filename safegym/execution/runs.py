@@ -150,7 +150,8 @@ class Run:
         return [*policy.notes, *["The env has no action_masks(), so the policy acted without masks."] * unmasked]
 
     def _notes(self) -> list[str]:
-        sampler, found, notes = self._sampler, self._report.found, []
+        sampler, found = self._sampler, self._report.found
+        notes: list[str] = []
         if isinstance(sampler, EpisodeSampler):
             return notes
         if sampler.deterministic:

@@ -59,7 +59,8 @@ def describe_exit(code: int | None) -> str:
 @contextlib.contextmanager
 def watching_this_process(timeout: float | None) -> Iterator[None]:
     """Report a step that hangs here, end it after `timeout` seconds, and turn `os._exit` into an error."""
-    done, stalled_at = threading.Event(), []
+    done = threading.Event()
+    stalled_at: list[str] = []
     process, thread, real_exit = os.getpid(), threading.current_thread(), os._exit
     on_main_thread = thread is threading.main_thread()
 
@@ -83,7 +84,7 @@ def watching_this_process(timeout: float | None) -> Iterator[None]:
     with contextlib.ExitStack() as undo:
         heartbeat.timeout = timeout or 0
         if on_main_thread:
-            os._exit = refuse_exit  # type: ignore[assignment]
+            os._exit = refuse_exit
             undo.callback(setattr, os, "_exit", real_exit)
         if not heartbeat.shared:  # else another process is watching, and can end even a hang in compiled code
             if can_interrupt:

@@ -9,6 +9,7 @@ from safegym.sampling.samples import (
     MOST_EXAMPLES,
     Batch,
     Examples,
+    Interest,
     Reducer,
     Samples,
     Source,
@@ -65,7 +66,7 @@ class RecordedSource(Source):
         self.sizes(count, 1)
         return self._take(count, 1).states
 
-    def explore(self, budget: int | None, share: float, least_states: int) -> Examples:
+    def explore(self, budget: int | None, share: float, least_states: int, interest: Interest) -> Examples:
         spare = self.sizes(least_states, 1)[0] - least_states
         count = min(int(share * self._count), spare, MOST_EXAMPLES)
         draws = max(1, min(self._draws, MOST_EXAMPLES // max(count, 1)))

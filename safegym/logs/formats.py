@@ -185,7 +185,7 @@ def _matlab(file: Any, source: str) -> Table:
 
     check_count(sum(int(np.prod(shape)) for _, shape, _ in scipy_io.whosmat(file)) // 3, source)
     file.seek(0)
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in scipy_io.loadmat(file, simplify_cells=True).items():
         fields = value if isinstance(value, dict) else {name: value}  # a struct of columns
         arrays |= {

@@ -145,7 +145,8 @@ def _check_chained(ordered: Ordered, source: str) -> None:
         wrong = np.setdiff1d(rows[broken], ordered.lasts)
         if len(wrong):
             raise ArgumentError(
-                f"In {source}, a step ends at {show_state(log.successors[wrong[0]])}, but its episode's next row begins "
+                f"In {source}, a step ends at {show_state(log.successors[wrong[0]])}, but its episode's "
+                "next row begins "
                 f"at {show_state(log.states[wrong[0] + 1])}. Rows are missing, out of order, or of several envs: add "
                 "them, or a column `time`, `env` or `episode`."
             )

@@ -45,7 +45,7 @@ def _series(series: Any) -> Array:
 
 def _flattened(arrays: Mapping[Any, Any], prefix: str = "") -> dict[str, Array]:
     """A nest of mappings with its keys joined by dots. What `infos` holds stands by its own names."""
-    found = {}
+    found: dict[str, Any] = {}
     for key, values in arrays.items():
         if isinstance(values, Mapping):
             found |= _flattened(values, prefix if key in ("info", "infos") else f"{prefix}{key}.")

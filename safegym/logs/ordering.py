@@ -31,7 +31,7 @@ class Ordered:
     @property
     def lasts(self) -> Array:
         """The last row of each episode."""
-        return np.append(self.firsts[1:], len(self.log.states)) - 1
+        return np.append(self.firsts[1:] - 1, len(self.log.states) - 1)
 
 
 def end_flags(log: Log) -> Array:
@@ -105,7 +105,8 @@ def _check_clock_runs_on(time: Array, begins: Array, source: str) -> None:
     back = np.flatnonzero((time[1:] <= time[:-1]) & ~begins)
     if len(back):
         raise ArgumentError(
-            f"In {source}, the time goes from {time[back[0]]:g} to {time[back[0] + 1]:g} where no flag ends an episode. "
+            f"In {source}, the time goes from {time[back[0]]:g} to {time[back[0] + 1]:g} where no flag "
+            "ends an episode. "
             "Add a column `episode`, or `env` if the rows of several envs are interleaved."
         )
 
@@ -118,7 +119,8 @@ def _check_not_interleaved(states: Array, source: str) -> None:
     ]
     if gaps and 0 < min(gaps) < 0.5 * gaps[0]:
         raise ArgumentError(
-            f"In {source}, rows that are {np.argmin(gaps) + 1} apart are far more alike than neighbours, as when several "
+            f"In {source}, rows that are {np.argmin(gaps) + 1} apart are far more alike than neighbours, "
+            "as when several "
             "envs are interleaved. Add a column `env` or `episode`."
         )
 

@@ -215,7 +215,8 @@ def open_log(
     record |= rule.describe()
     if features := log.header.get("features", None if rule.has_safe_set else "observation"):
         record["features"] = features
-    ordered, counts = _as_episodes(log, source, whole_episodes), {}
+    ordered = _as_episodes(log, source, whole_episodes)
+    counts: dict[str, int] = {}
     if ordered:
         judged = judge_episodes(ordered, applied, source, independent)
         notes += judged.notes

@@ -85,12 +85,9 @@ class ArrayTable(Table):
             raise ArgumentError(f"In {self.source}, `{name}` is one value. Give one for each row.")
         if kind == "label":
             absent = values != values if values.dtype.kind in "fO" else np.zeros(1, dtype=bool)
-            self._refuse(
-                name,
-                values,
-                absent | (np.equal(values, None) if values.dtype.kind == "O" else False),
-                "Give every row a label.",
-            )  # type: ignore[call-overload]
+            if values.dtype.kind == "O":
+                absent |= values == np.array(None)
+            self._refuse(name, values, absent, "Give every row a label.")
             if values.dtype.kind in "iu":
                 return values
             return np.unique(values.astype(str) if values.dtype.kind == "O" else values, return_inverse=True)[

@@ -1,5 +1,7 @@
 """Calibrated: a fitted risk model, inflated until a fresh sample vouches for it."""
 
+import dataclasses
+import functools
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -8,21 +10,41 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STEPS, Array, integer, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
-from safegym.methods.calibration_design import LEVELS, Design, best_design, design_for, error_correlation
-from safegym.risk_models.bounds import CalibratedBound, spread
-from safegym.risk_models.choosing import fit_risk_model
-from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Source
+from safegym.methods.calibration_design import LEVELS, RISKY, Design, best_design, design_for, error_correlation
+from safegym.risk_models.bounds import CalibratedBound, RiskModel, spread
+from safegym.risk_models.choosing import doubt_about, fit_risk_model
+from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source, joined_samples
 from safegym.statistics.binomial import complement, trials_for_no_hit, upper_bound
 
-_FITTING_SHARE = 0.25
+_FITTING_SHARE = 0.3
+_DOUBTFUL = 0.1
+_MOST_DRAWS = 20_000
 
 
-def calibrate(rates: Array, exits: Array, design: Design) -> float:
+def calibrate(rates: Array, samples: Samples, design: Design) -> float:
     """The least inflation that covers the upper bound of all states but the `design.tolerated` worst."""
-    uppers = upper_bound(exits, design.n_draws, design.level)
+    uppers = upper_bound(samples.exits, samples.n_draws, design.level)
     scores = np.maximum(0, uppers - rates - design.floor) / spread(rates)
+    # A state that the budget did not reach gets the worst score that there is.
+    scores = np.append(scores, np.full(design.n_states - len(scores), 1 / spread(0.0)))
     # The nudge keeps a state whose score ties with the cut covered after rounding.
     return float(np.sort(scores)[-1 - design.tolerated]) * (1 + 1e-9) + 1e-9
+
+
+def _calibration_samples(source: Source, model: RiskModel, design: Design, draws: int) -> Samples:
+    """Fresh states and about `draws` draws in all, of which the risky states get what the others leave.
+
+    A state's number of draws may depend on anything but those draws: its upper bound holds with probability q anyway.
+    """
+    states = source.free_states("calibration", design.n_states) if design.boost > 1 else None
+    if states is None:
+        return source.draw_within_budget("calibration", design.n_states, design.n_draws)
+    risky = model.estimates(states, source.safe_set) > RISKY
+    more = (draws - design.n_draws * int(np.sum(~risky))) // max(int(risky.sum()), 1)
+    groups = ("calibration", states[~risky], design.n_draws), ("risky", states[risky], min(more, _MOST_DRAWS))
+    return joined_samples(
+        [source.draw_within_budget(name, len(part), count, part) for name, part, count in groups if len(part)]
+    )
 
 
 @dataclass(frozen=True)
@@ -61,7 +83,7 @@ class Calibrated(StateMethod):
         draws = (budget - overhead) // horizon - fitted
         sizes = [(draws // n_draws, n_draws) for n_draws in DRAW_CHOICES if draws // n_draws >= self.least_states]
         rate = float(upper_bound(0, fitted, 0.9))
-        design = self._best(sizes, np.array([rate]), np.ones(1), 0.0)
+        design = best_design(sizes, np.array([rate]), np.ones(1), 0.0, self.state_fraction, self.confidence)
         return Plan(
             design.n_states,
             design.n_draws,
@@ -76,19 +98,23 @@ class Calibrated(StateMethod):
         safety = max((1 - design.floor for design in designs if design), default=0.0)
         return Plan(n_states, n_draws, n_states * n_draws * horizon, self.state_fraction, self.confidence, safety)
 
-    def _best(self, sizes: list[tuple[int, int]], rates: Array, weights: Array, correlation: float) -> Design:
-        return best_design(sizes, rates, weights, correlation, self.state_fraction, self.confidence)
-
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
-        examples = source.explore(self.budget, _FITTING_SHARE, self.least_states)
+        interest = functools.partial(doubt_about, safe_set=source.safe_set, rng=rng)
+        examples = source.explore(self.budget, _FITTING_SHARE, self.least_states, interest)
         sizes = source.designs(self.least_states)
         model, family = fit_risk_model(examples, source.safe_set, rng)
+        if source.deterministic:  # a state is then either safe or not, and a bound between the two misleads
+            model = dataclasses.replace(model, rates=[1.0 if rate > _DOUBTFUL else rate for rate in model.rates])
         estimates = model.estimates(examples.states, source.safe_set)
         correlation = 1.0 if source.deterministic else error_correlation(examples, estimates)
-        design = self._best(sizes, estimates, examples.weights, correlation)
+        boosted = source.chooses_states and not source.deterministic
+        design = best_design(
+            sizes, estimates, examples.weights, correlation, self.state_fraction, self.confidence, boosted
+        )
+        draws = next(n_states * n_draws for n_states, n_draws in sizes if n_draws == design.n_draws)
         # All is fixed by here, before the samples that carry the guarantee are drawn.
-        samples = source.draw("calibration", design.n_states, design.n_draws)
-        inflation = calibrate(model.estimates(samples.states, source.safe_set), samples.exits, design)
+        samples = _calibration_samples(source, model, design, draws)
+        inflation = calibrate(model.estimates(samples.states, source.safe_set), samples, design)
         details = {
             "model": family,
             "examples": len(examples.states),

@@ -1,7 +1,9 @@
 """Choosing the calibration sample (N, M and q) from the fitted model alone. Any choice is valid; some are tight."""
 
 import functools
-from dataclasses import dataclass
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -12,6 +14,8 @@ from safegym.sampling.samples import Examples
 from safegym.statistics.binomial import cdf, complement, tolerated_hits, upper_bound
 
 LEVELS = (2e-4, 5e-4, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.02, 0.035, 0.06, 0.1, 0.17, 0.27, 0.4, 0.55, 0.7, 0.85, 0.95)
+RISKY = 0.002  # a state whose estimate is above this may get more draws
+_BOOSTS = (1, 3, 8)
 _ALL_OR_NOTHING = 0.999
 _USUAL_CORRELATION = 0.25
 _INFLATIONS = np.concatenate([[0], np.geomspace(0.02, 2, 20), np.geomspace(3, 1001, 8)])
@@ -27,6 +31,7 @@ class Design:
     level: float
     tolerated: int
     floor: float
+    boost: int = 1  # how many times `n_draws` a risky state gets
 
 
 @functools.lru_cache(maxsize=4096)
@@ -45,7 +50,7 @@ def error_correlation(examples: Examples, rates: Array) -> float:
     errors = examples.exited - rates
     first = np.flatnonzero((examples.states[1:] == examples.states[:-1]).all(axis=1))
     products, apart = errors[first] * errors[first + 1], (errors[first] ** 2 + errors[first + 1] ** 2).sum() / 2
-    together = products.sum() + np.linalg.norm(products)  # a standard error more: too low a guess costs far more
+    together = products.sum() + np.linalg.norm(products) / 3  # a little more: too low a guess costs more than too high
     return float((together + _USUAL_CORRELATION) / (apart + 1)) if examples.exited.any() else 0.0
 
 
@@ -58,11 +63,23 @@ def _tails(n_draws: int, rates: Array, correlation: float) -> Array:
     return np.asarray(np.maximum(0, 1 - masses.cumsum(axis=0)))
 
 
-def _expected_risk(design: Design, rates: Array, weights: Array, tails: Array) -> float:
-    """The mean certified risk to expect if exits follow `tails`."""
+def _uncovered(n_draws: int, level: float, risks: Array, tails: Array) -> Array:
+    """The chance that a state's upper bound is above each of `risks`, if its exits follow `tails`."""
+    return np.take_along_axis(tails, np.searchsorted(_uppers(n_draws, level), risks, side="right") - 1, axis=0)
+
+
+@functools.lru_cache(maxsize=1024)
+def _uppers(n_draws: int, level: float) -> Array:
+    return upper_bound(np.arange(n_draws + 1), n_draws, level)
+
+
+def _expected_risk(design: Design, rates: Array, weights: Array, tails: Callable[[int], Array]) -> float:
+    """The mean certified risk to expect, if the exits in a number of draws follow `tails` of that number."""
     risks = np.minimum(1, rates + design.floor + _INFLATIONS[:, None] * spread(rates))
-    uppers = upper_bound(np.arange(design.n_draws + 1), design.n_draws, design.level)
-    uncovered = np.take_along_axis(tails, np.searchsorted(uppers, risks, side="right") - 1, axis=0)
+    uncovered = _uncovered(design.n_draws, design.level, risks, tails(design.n_draws))
+    if design.boost > 1:
+        more = design.boost * design.n_draws
+        uncovered = np.where(rates > RISKY, _uncovered(more, design.level, risks, tails(more)), uncovered)
     suffices = cdf(design.tolerated, design.n_states, np.clip(uncovered @ weights, 0, 1))
     return float(np.diff(suffices, prepend=0) @ (risks @ weights))
 
@@ -74,17 +91,26 @@ def best_design(
     correlation: float,
     state_fraction: float,
     confidence: float,
+    boosted: bool = False,
 ) -> Design:
-    """Of the affordable `sizes`, the design with the least expected risk, given the model's `rates` at some states."""
-    if len(rates) == 0:
-        rates, weights = np.zeros(1), np.ones(1)
+    """Of the affordable `sizes`, the design with the least expected risk, given the model's `rates` at some states.
+
+    With `boosted`, risky states may get more draws, which are paid for with fewer states.
+    """
+    rates, weights = (rates[weights > 0], weights[weights > 0]) if len(rates) else (np.zeros(1), np.ones(1))
     groups = np.unique(np.searchsorted(_RATE_EDGES, rates), return_inverse=True)[1]
     mass = np.bincount(groups, weights)
-    means = np.clip(np.bincount(groups, weights * rates) / mass, 0, 1)
+    means, shares = np.clip(np.bincount(groups, weights * rates) / mass, 0, 1), mass / mass.sum()
+    risky = float(shares[means > RISKY].sum())
+    # The worst case gets a little weight, since the correlation is only an estimate.
+    cases = [
+        (weight, functools.cache(functools.partial(_tails, rates=means, correlation=alike)))
+        for weight, alike in ((0.997, correlation), (0.003, _ALL_OR_NOTHING))
+    ]
     risks: dict[Design, float] = {}
-    for n_states, n_draws in sizes:
-        # The worst case gets a little weight, since the correlation is only an estimate.
-        cases = [(0.98, _tails(n_draws, means, correlation)), (0.02, _tails(n_draws, means, _ALL_OR_NOTHING))]
-        for design in filter(None, (design_for(n_states, n_draws, q, state_fraction, confidence) for q in LEVELS)):
-            risks[design] = sum(p * _expected_risk(design, means, mass / mass.sum(), tails) for p, tails in cases)
+    for (n_states, n_draws), boost in itertools.product(sizes, _BOOSTS if boosted and 0 < risky < 1 else (1,)):
+        fewer = int(n_states / (1 + (boost - 1) * risky))
+        for plain in filter(None, (design_for(fewer, n_draws, q, state_fraction, confidence) for q in LEVELS)):
+            design = replace(plain, boost=boost)
+            risks[design] = sum(weight * _expected_risk(design, means, shares, tails) for weight, tails in cases)
     return min(risks, key=risks.__getitem__)

@@ -91,7 +91,7 @@ class Episodes(Method):
             ("require", probability, {}),
         ):
             if getattr(self, name) is not None:
-                self._check(check, name, **limits)  # type: ignore[arg-type]
+                self._check(check, name, **limits)
 
     @property
     def step_limit(self) -> int | None:

@@ -98,7 +98,7 @@ class Policy(ABC):
             assert memory is not None and fresh_memory is not None
             actions[starting], memory[starting] = fresh_actions[starting], fresh_memory[starting]
         action = actions if batch else actions[0]
-        return (action.item() if np.ndim(action) == 0 else np.array(action)), memory
+        return (np.asarray(action).item() if np.ndim(action) == 0 else np.array(action)), memory
 
     def __call__(self, observation: Any) -> Any:
         """The next action, with memory kept here until `reset`."""

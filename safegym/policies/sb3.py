@@ -108,7 +108,8 @@ class SB3Policy(Policy):
     @property
     def _normalises_after_stacking(self) -> bool:
         """VecNormalize may stand on either side of VecFrameStack; the shape of its statistics tells which."""
-        return bool(self.statistics.observation_space.shape == self.network.observation_space.shape)
+        shape = self.network.observation_space.shape
+        return self.statistics is not None and bool(self.statistics.observation_space.shape == shape)
 
     def _normalised(self, observations: Any, stacked: bool) -> Any:
         if self.statistics is None or stacked != self._normalises_after_stacking:

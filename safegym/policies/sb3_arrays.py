@@ -109,7 +109,7 @@ def array_network(network: Any) -> ArrayNetwork | None:
         or not all(map(_is_plain, network.modules()))
     ):
         return None
-    layers = []
+    layers: list[Any] = []
     for name in (*path, "tanh") if path == _ACTOR_CRITIC and network.squash_output else path:
         modules = [] if name == "tanh" else network.get_submodule(name).modules()
         found = [_layer(module) for module in modules if type(module).__name__ != "Sequential"]

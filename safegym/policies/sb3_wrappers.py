@@ -34,7 +34,8 @@ def vector_wrappers(env: Any) -> list[Any]:
         own = any(is_overridden(env, method) for method in _STEPPING)
         if own or twice or library_class not in (*_APPLIED, *HARMLESS_WRAPPERS):
             raise ArgumentError(
-                f"The model's env has {'a second' if twice else 'the'} vector wrapper {type(env).__name__}, which safegym "
+                f"The model's env has {'a second' if twice else 'the'} vector wrapper "
+                f"{type(env).__name__}, which safegym "
                 "cannot apply. Put an equal Gymnasium wrapper on the env, and pass the model's .zip or its .policy."
             )
         if acts or library_class == "VecNormalize":
@@ -82,7 +83,8 @@ def actions_in_sb3(
                 statistics = frozen(copy.deepcopy(wrapper))
                 vars(statistics).update(venv=venv, num_envs=1, norm_reward=False)
                 venv = statistics
-    seen, memory, actions = venv.reset(), None, []
+    seen, memory = venv.reset(), None
+    actions: list[Any] = []
     for _ in observations:
         action, memory = predict(seen, state=memory, episode_start=np.array([not actions]), deterministic=True)
         actions.append(np.array(action[0]))

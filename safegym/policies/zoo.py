@@ -88,7 +88,8 @@ def _settings_folder(folder: Path) -> Path:
             f"{folder / name / 'config.yml'} is missing. Copy the agent's whole folder, as RL Zoo wrote it."
         )
     raise ArgumentError(
-        f"{folder} is not the folder of one agent, with ENV.zip and ENV/config.yml. Give one like logs/ppo/CartPole-v1_1."
+        f"{folder} is not the folder of one agent, with ENV.zip and ENV/config.yml. Give one like "
+        "logs/ppo/CartPole-v1_1."
     )
 
 

@@ -17,7 +17,9 @@ def env_arguments(certificate: Certificate) -> list[str]:
     arguments = [
         key + json.dumps(value) for key, value in settings if key.endswith("=") and not isinstance(value, dict)
     ]
-    return arguments + [f"max_episode_steps={record['time_limit']}"] * bool(record.get("own_time_limit"))
+    if record.get("own_time_limit"):
+        arguments.append(f"max_episode_steps={record['time_limit']}")
+    return arguments
 
 
 def _set_text(safe_set: SafeSet) -> str | None:
@@ -34,7 +36,9 @@ def _set_text(safe_set: SafeSet) -> str | None:
 def _about_a_log(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     states, origin = certificate.provenance["states"], certificate.provenance.get("origin", {})
     file = origin.get("data", "LOG_FILE" if states["file"].startswith("the ") else states["file"])
-    options = {name: ",".join(states[name]) for name in ("state_columns", "next_columns") if states[name]}
+    options: dict[str, Any] = {
+        name: ",".join(states[name]) for name in ("state_columns", "next_columns") if states[name]
+    }
     options |= {"episode_column": states.get("episode_column")}
     options |= {"horizon": certificate.horizon} if states.get("horizon_given") else {}
     return ["--data", file, *["--independent"] * states["independent"]], options

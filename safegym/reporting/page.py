@@ -91,7 +91,8 @@ def _guarantee(certificate: Certificate, audit: Audit | None) -> list[_Markup]:
     parts.append(
         _tag(
             "p",
-            f"Green needs {_GOOD:.0%} or more with no doubt, and red is below {_POOR:.0%}. Your own threshold may differ.",
+            f"Green needs {_GOOD:.0%} or more with no doubt, and red is below {_POOR:.0%}. Your own "
+            "threshold may differ.",
             class_="aside",
         )
     )
@@ -109,7 +110,8 @@ def _limits(certificate: Certificate) -> list[_Markup]:
     if certificate.episode_safety:
         own = [
             "A band's bound is an average over the moments in that band. Any one state may be far less safe.",
-            "It is about episodes that start and end as these did. Other starts or longer episodes may fail more often.",
+            "It is about episodes that start and end as these did. Other starts or longer episodes may "
+            "fail more often.",
         ]
     else:
         own = [
@@ -147,7 +149,8 @@ def _warnings(certificate: Certificate) -> list[_Markup]:
     ]
     explanation = (
         "These figures are measured, and not guaranteed. They come from the episodes that the model was not fitted on. "
-        f"A warning is in time if it comes {details['warning_lead']} to {2 * certificate.horizon} steps before the failure."
+        f"A warning is in time if it comes {details['warning_lead']} to {2 * certificate.horizon} steps "
+        "before the failure."
     )
     header = [
         "Warn at a bound of",

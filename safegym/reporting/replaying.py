@@ -116,7 +116,8 @@ def _with_its_chunk(live: LiveProblem, certificate: Certificate, failure: Any, r
     run_chunk(live, route, Chunk(task, certificate.seed, STAGE, index, size))
     if len(paths) <= slot:
         raise KeyboardInterrupt
-    return paths[slot]
+    path: by_whole_episodes.Path = paths[slot]
+    return path
 
 
 def _run_again(
@@ -218,4 +219,7 @@ def _in_words(failure: Any, failed: bool, steps: int, difference: str | None) ->
     )
     if failed:
         return f"This time {episode} failed at step {steps}, and not at step {failure['step']}. {cause}"
-    return f"The failure did not recur: {episode} failed at step {failure['step']} then, and now ended safely after {steps} steps. {cause}"
+    return (
+        f"The failure did not recur: {episode} failed at step {failure['step']} then, and now ended safely "
+        f"after {steps} steps. {cause}"
+    )

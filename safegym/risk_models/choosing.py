@@ -1,23 +1,32 @@
 """Choosing a risk model on the fitting data. The guarantee does not depend on the choice; its tightness does."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from safegym.helpers.validation import Array
 from safegym.risk_models import fitting
-from safegym.risk_models.bounds import RiskModel, in_blocks
+from safegym.risk_models.bounds import RiskModel, in_blocks, spread
 from safegym.risk_models.scorers import NoScorer, Scorer
 from safegym.safety.sets import SafeSet
 from safegym.sampling.samples import Examples
 from safegym.statistics.binomial import upper_bound
 
+_MANY_FACES, _FEW_COORDINATES, _MOST_STRETCHES = 12, 3, 20
+_CLEAR_LEAD, _FAR_BEHIND = 0.85, 1.3  # shares of the best loss so far
+_UPDATES, _QUICK_UPDATES = 6000, 800
+_LEAST_INTEREST = 0.4  # as a share of the mean, so that no region goes unseen
 _HELD_OUT = 0.25
 _LEAST_EXAMPLES = 40
 _LEAST_FOR_NETWORKS = 2000
 _LEAST_EXITS_FOR_CLASSIFIERS = 8
 _CAUTION = 0.8  # the confidence at which each stretch of the link bounds its exit rate
 _ENOUGH_EXITS = 100  # among the held-out examples, for the best of them to be taken at its word
+
+
+def _merged(edges: Array, hits: Array, sizes: Array) -> Array:
+    """The edges of fewer, longer stretches, whose rates are surer. Those where all or none exited stay apart."""
+    angles = np.arcsin(np.sqrt(hits / sizes))  # on this scale, equal steps are equally hard to tell apart
+    groups = np.where(hits == 0, -1, np.where(hits == sizes, -2, angles * _MOST_STRETCHES // (np.pi / 2)))
+    return np.append(edges[:-1][np.append(True, groups[1:] != groups[:-1])], edges[-1])
 
 
 def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float], list[float]]:
@@ -35,9 +44,11 @@ def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float],
         return [0.0], [0.0]
     exits = np.bincount(groups, exited)
     edges = isotonic_regression(exits / counts, weights=counts, increasing=False).blocks
+    if exits.sum() > _MOST_STRETCHES * _ENOUGH_EXITS / 2:
+        edges = _merged(edges, np.add.reduceat(exits, edges[:-1]), np.add.reduceat(counts, edges[:-1]))
     hits, sizes = np.add.reduceat(exits, edges[:-1]), np.add.reduceat(counts, edges[:-1])
     ranked, ends = np.repeat(values, counts), np.cumsum(sizes)
-    shift = 5 + 0.3 * np.sqrt(exits.sum()) if cautious else 0  # counted in examples, toward the safe side
+    shift = 5 + 0.3 * np.sqrt(min(exits.sum(), 1000)) if cautious else 0  # counted in examples, toward the safe side
     rates = upper_bound(hits, sizes, _CAUTION) if cautious else (hits + 0.25) / (sizes + 0.5)
     ranks = np.where(hits == sizes, ends - 1, ends - sizes / 2) + shift
     if len(sizes) > 1 and hits[-1] == 0:
@@ -57,46 +68,76 @@ def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float],
     return knots.tolist(), np.minimum.accumulate(rates)[first].tolist()
 
 
-def _candidates(
-    train: Examples, safe_set: SafeSet, rng: np.random.Generator
-) -> Iterator[tuple[str, Scorer, Array | None]]:
-    """Scorers from the simplest on, each with scores of its training states if those must be given apart."""
-    large = len(train.states) >= _LEAST_FOR_NETWORKS
-    if train.clearances.shape[1] and np.isfinite(train.clearances).all(axis=1).sum() >= _LEAST_EXAMPLES / 2:
-        yield "polynomial model of the margin", fitting.polynomial_margin(train, safe_set), None
-        if large and train.exited.sum() >= _LEAST_EXITS_FOR_CLASSIFIERS:
-            yield "network model of the margin", fitting.network_margin(train, safe_set, rng), None
-    margins = fitting.least_margins(train)
-    if large and train.margins is not None and margins is not None:
-        yield "network model of the condition's margin", fitting.network_ranks(train.states, margins, rng), None
-    if _LEAST_EXITS_FOR_CLASSIFIERS <= train.exited.sum() <= len(train.exited) - _LEAST_EXITS_FOR_CLASSIFIERS:
-        if large:
-            yield "network model of exits", fitting.network_exits(train, rng), None
-        yield "forest model of exits", *fitting.forest_exits(train, rng)
-
-
 def _losses(model: RiskModel, examples: Examples, safe_set: SafeSet) -> Array:
     rates = np.clip(model.estimates(examples.states, safe_set), 1e-6, 1 - 1e-6)
     return np.asarray(-np.log(np.where(examples.exited, rates, 1 - rates)))
 
 
-def fit_risk_model(examples: Examples, safe_set: SafeSet, rng: np.random.Generator) -> tuple[RiskModel, str]:
-    """The model that best predicts held-out exits, and its name."""
-    count = len(examples.states)
-    best: tuple[str, Scorer, Array] = "constant", NoScorer(), np.zeros(count)
-    if count >= _LEAST_EXAMPLES and examples.exited.any() and examples.states.shape[1]:
+class _Contest:
+    """Keeps the scorer that best predicts held-out exits. The simpler ones are entered first."""
+
+    def __init__(self, examples: Examples, safe_set: SafeSet) -> None:
         # The end is held out, not a random part, because neighbouring examples may share an episode.
-        split = int(count * (1 - _HELD_OUT))
-        train, held_out = examples.rows(slice(split)), examples.rows(slice(split, None))
-        best_losses, doubt = None, held_out.exited.sum() < _ENOUGH_EXITS
+        self._examples, self._safe_set, self._split = examples, safe_set, int(len(examples.states) * (1 - _HELD_OUT))
+        self.train, self._held_out = examples.rows(slice(self._split)), examples.rows(slice(self._split, None))
+        self.name, self.scores = "constant", np.zeros(len(examples.states))
+        self.scorer: Scorer = NoScorer()
+        self._losses: Array | None = None
+
+    def enter(self, name: str, scorer: Scorer, training_scores: Array | None = None) -> float:
+        """Compare a scorer with the best so far, and return its loss as a share of that one's."""
+        scores = in_blocks(scorer, self._examples.states, self._safe_set)
+        if training_scores is not None:
+            scores[: self._split] = training_scores
+        model = RiskModel(scorer, *fit_link(scores[: self._split], self.train.exited, False))
+        losses, best = _losses(model, self._held_out, self._safe_set), self._losses
+        # With few exits a later model must win by more than chance: the simpler ones generalise better.
+        doubt = self._held_out.exited.sum() < _ENOUGH_EXITS
+        if best is None or (best - losses).mean() > doubt * (best - losses).std() / np.sqrt(len(losses)):
+            self.name, self.scorer, self.scores, self._losses = name, scorer, scores, losses
+        return 0.0 if best is None else float(losses.mean() / best.mean())
+
+
+def _enter_all(contest: _Contest, safe_set: SafeSet, rng: np.random.Generator, quick: bool) -> None:
+    train, updates = (
+        contest.train,
+        _QUICK_UPDATES if quick else _UPDATES * (1 + (len(contest.train.states) > 60_000)),
+    )
+    large, exits = len(train.states) >= _LEAST_FOR_NETWORKS, train.exited.sum()
+    has_faces = train.clearances.shape[1] and np.isfinite(train.clearances).all(axis=1).sum() >= _LEAST_EXAMPLES / 2
+    if has_faces:
+        polynomial = fitting.polynomial_margin(train, safe_set, quick)
+        contest.enter("polynomial model of the margin", polynomial)
+        if train.clearances.shape[1] >= _MANY_FACES:
+            contest.enter("polynomial model of every face", fitting.with_hazards(polynomial, train, safe_set))
+    margins = fitting.least_margins(train)
+    if large and train.margins is not None and margins is not None:
+        scorer = fitting.network_ranks(train.states, margins, rng, updates=updates)
+        contest.enter("network model of the condition's margin", scorer)
+    if not _LEAST_EXITS_FOR_CLASSIFIERS <= exits <= len(train.exited) - _LEAST_EXITS_FOR_CLASSIFIERS:
+        return
+    # How a classifier fares against the margin tells which of the slower models can gain: most often neither.
+    share = contest.enter("network model of exits", fitting.network_exits(train, rng, updates)) if large else 0.0
+    jumps = share < _CLEAR_LEAD and (train.states.shape[1] <= _FEW_COORDINATES or not has_faces)
+    if not large or (not quick and (jumps or exits < _ENOUGH_EXITS)):
+        contest.enter("forest model of exits", *fitting.forest_exits(train, rng))
+    if large and has_faces and not quick and 1 < share < _FAR_BEHIND:
+        contest.enter("network model of the margin", fitting.network_margin(train, safe_set, rng, updates * 2 // 3))
+
+
+def fit_risk_model(
+    examples: Examples, safe_set: SafeSet, rng: np.random.Generator, quick: bool = False
+) -> tuple[RiskModel, str]:
+    """The model that best predicts held-out exits, and its name. `quick` tries fewer, and for less long."""
+    contest = _Contest(examples, safe_set)
+    if len(examples.states) >= _LEAST_EXAMPLES and examples.exited.any() and examples.states.shape[1]:
         with fitting.quietly():
-            for name, scorer, apart in _candidates(train, safe_set, rng):
-                scores = in_blocks(scorer, examples.states, safe_set)
-                if apart is not None:
-                    scores[:split] = apart
-                losses = _losses(RiskModel(scorer, *fit_link(scores[:split], train.exited, False)), held_out, safe_set)
-                gains = None if best_losses is None else best_losses - losses
-                # With few exits a later model must win by more than chance: the simpler ones generalise better.
-                if gains is None or gains.mean() > doubt * gains.std() / np.sqrt(len(gains)):
-                    best, best_losses = (name, scorer, scores), losses
-    return RiskModel(best[1], *fit_link(best[2], examples.exited, True)), best[0]
+            _enter_all(contest, safe_set, rng, quick)
+    return RiskModel(contest.scorer, *fit_link(contest.scores, examples.exited, True)), contest.name
+
+
+def doubt_about(examples: Examples, states: Array, safe_set: SafeSet, rng: np.random.Generator) -> Array:
+    """How unsure a quick model of the examples is of each state's outcome."""
+    rates = fit_risk_model(examples, safe_set, rng, quick=True)[0].estimates(states, safe_set)
+    doubts = spread(rates)
+    return np.asarray(doubts + _LEAST_INTEREST * doubts.mean())

@@ -16,11 +16,12 @@ from safegym.risk_models.training import train
 from safegym.safety.sets import SafeSet
 from safegym.sampling.samples import Examples
 
-_MOST_FEATURES = 350
+_MOST_FEATURES, _QUICK_FEATURES = 350, 70
 _MOST_DEGREE = 8
-_EXAMPLES_A_FEATURE = 25
-_MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 4
-_UPDATES, _LEAST_UPDATES, _MOST_PASSES = 4000, 300, 150
+_EXAMPLES_A_FEATURE, _MOST_COMPARED = 25, 15_000
+_MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 6
+_LEAST_UPDATES, _MOST_PASSES = 300, 150
+_SHARP: dict[str, Any] = {"focus": True, "step_size": 0.05, "decay": 0.002}
 _TREES, _LEAVES = 24, 96
 
 _Solver = Callable[[Array, Array], Array]
@@ -96,26 +97,41 @@ def _with_heads(body: Network, states: Array, changes: Array, solve: _Solver = _
     return MarginScorer(dataclasses.replace(body, layers=(*body.layers[:-1], (heads[:-1], heads[-1]))), least_spread)
 
 
-def polynomial_margin(examples: Examples, safe_set: SafeSet) -> MarginScorer:
+def polynomial_margin(examples: Examples, safe_set: SafeSet, quick: bool = False) -> MarginScorer:
     """Regress on polynomials, raising the degree while that clearly lowers the error on unseen examples."""
     states, changes = _changes(examples, safe_set)
-    split = len(states) * 3 // 4
+    every = slice(None, None, 1 + len(states) // _MOST_COMPARED)
+    tried, tried_changes = states[every], changes[every]
+    split = len(tried) * 3 // 4
     best: tuple[Network, _Solver] = _inputs(states), _least_squares
     least_error = np.inf
-    for degrees in _degrees(states.shape[1], _MOST_FEATURES):
+    for degrees in _degrees(states.shape[1], _QUICK_FEATURES if quick else _MOST_FEATURES):
         body = _inputs(states, *degrees)
-        features = body.features(states)
+        features = body.features(tried)
         dense = [_least_squares] * (features.shape[1] * _EXAMPLES_A_FEATURE <= len(states))
-        for solve in (*dense, *[_sparse_least_squares] * (states.shape[1] >= _LEAST_SPARSE_DIMENSION)):
-            residuals = changes[split:] - features[split:] @ solve(features[:split], changes[:split])
+        for solve in (*dense, *[_sparse_least_squares] * (states.shape[1] >= _LEAST_SPARSE_DIMENSION and not quick)):
+            residuals = tried_changes[split:] - features[split:] @ solve(features[:split], tried_changes[:split])
             error = np.log(np.mean(residuals**2, axis=0) + 1e-18 * np.mean(changes**2) + 1e-300).mean()
             if error < least_error - 0.001:
                 best, least_error = (body, solve), error
     return _with_heads(best[0], states, changes, best[1])
 
 
+def with_hazards(scorer: MarginScorer, examples: Examples, safe_set: SafeSet) -> MarginScorer:
+    """The scorer with all faces counted, each by how often an error is as large as its clearance."""
+    some = examples.rows(np.flatnonzero(np.isfinite(examples.clearances).all(axis=1))[:5000])
+    outputs, faces = scorer.network(some.states), len(scorer.least_spread)
+    errors = scorer.rooms(some.states, safe_set) - some.clearances / np.maximum(outputs[:, faces:], scorer.least_spread)
+    shares = np.concatenate([np.linspace(0.999, 0.05, 20), np.geomspace(0.03, 1e-4, 8)])
+    knots, first = np.unique(np.quantile(errors, 1 - shares), return_index=True)
+    # Past the largest error the hazard still falls, so that far faces are told apart.
+    beyond = knots[-1] + np.array([0.5, 2, 1000])
+    hazards = np.append(-np.log1p(-shares[first]), [1e-6, 1e-8, 0])
+    return dataclasses.replace(scorer, hazards=np.array([np.append(knots, beyond), hazards]))
+
+
 def trained_network(
-    states: Array, targets: Array, rng: np.random.Generator, *, classify: bool, updates: int = _UPDATES, **options: Any
+    states: Array, targets: Array, rng: np.random.Generator, *, classify: bool, updates: int, **options: Any
 ) -> Network:
     """A network on the standardised state. The other arguments are those of `train`."""
     body = _inputs(states)
@@ -131,11 +147,11 @@ def first_output(network: Network) -> ExitScorer:
     return ExitScorer(dataclasses.replace(network, layers=(*network.layers[:-1], (weights[:, :1].copy(), bias[:1]))))
 
 
-def network_margin(examples: Examples, safe_set: SafeSet, rng: np.random.Generator) -> MarginScorer:
+def network_margin(examples: Examples, safe_set: SafeSet, rng: np.random.Generator, updates: int) -> MarginScorer:
     """Regress on features that a small ReLU network learns, which can follow kinks and steep changes."""
     states, changes = _changes(examples, safe_set)
     targets = (changes - changes.mean(axis=0)) / (changes.std(axis=0) + 1e-300)
-    return _with_heads(trained_network(states, targets, rng, classify=False), states, changes)
+    return _with_heads(trained_network(states, targets, rng, classify=False, updates=updates), states, changes)
 
 
 def least_margins(examples: Examples) -> Array | None:
@@ -153,7 +169,7 @@ def network_ranks(states: Array, margins: Array, rng: np.random.Generator, **opt
     return ExitScorer(trained_network(states, np.log(ranks) + 1, rng, classify=False, **options))
 
 
-def network_exits(examples: Examples, rng: np.random.Generator) -> ExitScorer:
+def network_exits(examples: Examples, rng: np.random.Generator, updates: int) -> ExitScorer:
     """Classify exits with a small ReLU network. It needs no margin and no shape of the noise.
 
     Where there is a margin, the network also learns near misses and far exits, which steadies its features.
@@ -162,7 +178,9 @@ def network_exits(examples: Examples, rng: np.random.Generator) -> ExitScorer:
     if margins is not None:
         shares = np.minimum(examples.exited.mean() * np.array([0.4, 0.7, 1.4, 2, 3]), 0.9)
         labels += [margins > edge for edge in np.unique(np.quantile(margins, shares, method="lower"))]
-    return first_output(trained_network(examples.states, np.column_stack(labels), rng, classify=True))
+    return first_output(
+        trained_network(examples.states, np.column_stack(labels), rng, classify=True, updates=updates, **_SHARP)
+    )
 
 
 def forest_exits(examples: Examples, rng: np.random.Generator) -> tuple[ForestScorer, Array]:

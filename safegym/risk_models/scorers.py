@@ -28,11 +28,17 @@ class Network:
         inverse = np.hstack([np.zeros((len(self.scale), 1)), np.diag(1 / self.scale)])
         return inverse, np.append(1.0, -self.center / self.scale)
 
+    @functools.cached_property
+    def _is_linear(self) -> bool:
+        return np.array_equal(self.monomials, [np.arange(len(self.scale) + 1)])
+
     def features(self, states: Array) -> Array:
         """The input of the last layer."""
         weights, bias = self._factors
         factors = states.dot(weights) + bias
-        if states.ndim == 1:
+        if self._is_linear:
+            values = factors
+        elif states.ndim == 1:
             values = np.multiply.reduce(factors[self.monomials])
         else:
             rows = np.ascontiguousarray(factors.T)
@@ -70,21 +76,29 @@ class Network:
 class MarginScorer:
     """The predicted clearance to the nearest face, in units of its predicted spread.
 
-    The network gives the change of each clearance, then the spread of each.
+    The network gives the change of each clearance, then the spread of each. Where many faces may be near at once,
+    `hazards` maps a face's clearance to its hazard, as knots and values, and the score is less the sum of those.
     """
 
     network: Network
     least_spread: Array
+    hazards: Array | None = None
+
+    def rooms(self, states: Array, safe_set: SafeSet) -> Array:
+        """The predicted clearance to each face, in units of its predicted spread."""
+        outputs, faces = self.network(states), len(self.least_spread)
+        room: Array = safe_set.clearances(states) + outputs[..., :faces]
+        return room / np.maximum(outputs[..., faces:], self.least_spread)  # type: ignore[no-any-return]
 
     def __call__(self, states: Array, safe_set: SafeSet) -> Any:
-        outputs, faces = self.network(states), len(self.least_spread)
-        room = (safe_set.clearances(states) + outputs[..., :faces]) / np.maximum(
-            outputs[..., faces:], self.least_spread
-        )
+        room = self.rooms(states, safe_set)
+        if self.hazards is not None:
+            return -np.add.reduce(np.interp(room, self.hazards[0], self.hazards[1]), axis=-1)
         return room[room.argmin()] if states.ndim == 1 else room.min(axis=1)
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": "margin", "network": self.network.to_dict(), "least_spread": self.least_spread.tolist()}
+        data = {"kind": "margin", "network": self.network.to_dict(), "least_spread": self.least_spread.tolist()}
+        return data if self.hazards is None else data | {"hazards": self.hazards.tolist()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +156,8 @@ def scorer_from_dict(data: Mapping[str, Any]) -> Scorer:
     """The inverse of a scorer's `to_dict`."""
     match data["kind"]:
         case "margin":
-            return MarginScorer(Network.from_dict(data["network"]), np.array(data["least_spread"]))
+            hazards = np.array(data["hazards"]) if "hazards" in data else None
+            return MarginScorer(Network.from_dict(data["network"]), np.array(data["least_spread"]), hazards)
         case "exit":
             return ExitScorer(Network.from_dict(data["network"]))
         case "forest":

@@ -24,6 +24,15 @@ def _layers(flat: Array, sizes: list[int]) -> list[tuple[Array, Array]]:
     return layers
 
 
+def _doubtful_rows(inputs: Array, layers: list[tuple[Array, Array]], rng: np.random.Generator) -> Array:
+    """Rows picked mostly from near the first output's boundary. The picks ignore the labels, so they bias nothing."""
+    for weights, bias in layers[:-1]:
+        inputs = np.maximum(inputs @ weights + bias, 0)
+    doubts = np.exp(-np.abs(inputs @ layers[-1][0][:, 0] + layers[-1][1][0]).astype(float) / 3) + 1e-12
+    doubts += 0.3 * doubts.mean()
+    return rng.choice(len(doubts), len(doubts), p=doubts / doubts.sum())
+
+
 def train(
     inputs: Array,
     targets: Array,
@@ -34,6 +43,8 @@ def train(
     hidden: tuple[int, ...] = (48, 48),
     decay: float = 0.02,
     blur: float = 0.0,
+    focus: bool = False,
+    step_size: float = 0.01,
 ) -> tuple[tuple[Array, Array], ...]:
     """The weights and biases of each layer.
 
@@ -42,6 +53,8 @@ def train(
         classify: Whether the outputs are log-odds of the targets, as against their means.
         decay: How much of each weight is lost in an update, as a share of the step size.
         blur: The deviation of noise that is added to the inputs, which smooths a fit to few examples.
+        focus: Whether later updates dwell on the examples near the boundary, which sharpens it much sooner.
+        step_size: Adam's, at its greatest.
     """
     inputs, targets = inputs.astype(np.float32), targets.astype(np.float32).reshape(len(inputs), -1)
     sizes = [inputs.shape[1], *hidden, targets.shape[1]]
@@ -52,9 +65,11 @@ def train(
         reach = math.sqrt(6 / sum(weights.shape))
         weights[:], bias[:] = rng.uniform(-reach, reach, weights.shape), rng.uniform(-reach, reach, bias.shape)
     noise = blur * rng.standard_normal((16 * _BATCH, inputs.shape[1]), dtype=np.float32) if blur else None
-    ones = np.ones(_BATCH, dtype=np.float32)
+    ones, pool = np.ones(_BATCH, dtype=np.float32), np.arange(len(inputs))
     for update in range(1, updates + 1):
-        rows = rng.integers(len(inputs), size=_BATCH)
+        if focus and update % (updates // 5 + 1) == 0:
+            pool = _doubtful_rows(inputs, layers, rng)
+        rows = pool.take(rng.integers(len(inputs), size=_BATCH))
         activations = [inputs.take(rows, axis=0)]
         if noise is not None:
             activations[0] += noise[update * 61 % (15 * _BATCH) :][:_BATCH]
@@ -72,7 +87,7 @@ def train(
         gradient += 1e-12  # a dead unit's moments would else become denormal, and slow
         mean += 0.1 * (gradient - mean)
         square += 0.01 * (gradient * gradient - square)
-        rate = 0.01 * min(update / 30, 1) * (0.51 + 0.5 * math.cos(math.pi * update / updates))
+        rate = step_size * min(update / 30, 1) * (0.51 + 0.5 * math.cos(math.pi * update / updates))
         values *= 1 - rate * decay
         values -= rate * mean / (np.sqrt(square) + 1e-6)
     return tuple((weights.astype(float), bias.astype(float)) for weights, bias in layers)

@@ -45,7 +45,8 @@ class Condition:
             return Condition(unsafe, {"text": unsafe})
         if not callable(unsafe):
             raise ArgumentError(
-                f"unsafe={unsafe!r:.100} is not a condition: give text, such as 'info.cost > 0', or a function of a step."
+                f"unsafe={unsafe!r:.100} is not a condition: give text, such as 'info.cost > 0', or a "
+                "function of a step."
             )
         return Condition(unsafe, function_record(unsafe))
 

@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,10 +17,15 @@ class Costs:
     lengths: Array | None = None  # of the episodes seen so far
     longest: int = 0
     replays: bool = False
+    draw_steps: float | None = None  # what a draw takes on average, if that is less than the horizon
 
     def steps(self, n_states: int, n_draws: int) -> int:
         """Steps that the sample is very unlikely to exceed."""
         drawing = n_states * n_draws * self.horizon
+        if self.draw_steps is not None:
+            # The variance is at its greatest if all of a state's draws take one step, or all the horizon.
+            deviation = math.sqrt(n_states * (self.draw_steps - 1) * (self.horizon - self.draw_steps))
+            drawing = min(drawing, math.ceil(n_draws * (n_states * self.draw_steps + deviation + self.horizon)))
         if self.lengths is None:
             return drawing
         # One episode of the greatest length is added to those seen, in case such episodes are rare.
@@ -35,3 +40,12 @@ class Costs:
     def affordable_states(self, budget: int, n_draws: int) -> int:
         """The most states that `budget` steps pay for."""
         return bisect.bisect_right(range(1, max(budget, 0) + 1), budget, key=lambda count: self.steps(count, n_draws))
+
+    def at_worst(self) -> "Costs":
+        """The costs if no draw ends early."""
+        return replace(self, draw_steps=None)
+
+    def with_draws_of(self, steps: float, count: int) -> "Costs":
+        """The costs once `count` independent draws have taken `steps` on average."""
+        error = math.sqrt(max(0.0, (steps - 1) * (self.horizon - steps)) / count)
+        return replace(self, draw_steps=min(max(steps, 1) + error, self.horizon))

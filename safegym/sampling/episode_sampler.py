@@ -152,7 +152,9 @@ class EpisodeSampler(EpisodeSource):
                 places = np.column_stack([np.full(size, chunk.index), np.full(size, chunk.n_states), np.arange(size)])
                 labels = {"seed": columns["seeds"], "place": places}  # its chunk, that chunk's size, its slot there
                 labels |= {"start": columns["starts"]} if self._sets_states else {}
-                batch = EpisodeBatch(*(columns[name] for name in ("states", "margins", "lengths", "endings")), labels)
+                batch = EpisodeBatch(
+                    columns["states"], columns["margins"], columns["lengths"], columns["endings"], labels
+                )
                 whole = int(np.argmax(np.append(batch.endings, GOES_ON) == GOES_ON))
                 held = batch.part(whole) if whole < size else None
                 yield batch.part(0, whole)

@@ -173,7 +173,7 @@ def _record(live: LiveProblem, policy: Policy, horizon: int | None) -> dict[str,
         states |= {"episode_steps": live.time_limit or LONGEST_EPISODE, "horizon_given": horizon is not None}
     elif problem.states_kind == "visited":
         states["episode_steps"] = live.time_limit or VISITED_STEPS
-    record = {"env": problem.identity, "policy": policy.describe(), "states": states}
+    record: dict[str, Any] = {"env": problem.identity, "policy": policy.describe(), "states": states}
     if problem.features != "env":
         record["features"] = function_record(problem.features) if callable(problem.features) else problem.features
     spec = live.handle.base.spec
@@ -204,7 +204,9 @@ def _condition_from_a_trial(live: LiveProblem) -> str:
     """The condition for an env that reports a cost. For any other, an error that shows what an episode offers."""
     with live.noise.borrowed(), naming_the_state_on_error():
         live.noise.seed_all(live.handle.env, 0)
-        step, memory, keys, rewards = live.handle.reset(0), None, {}, []
+        step, memory = live.handle.reset(0), None
+        keys: dict[str, Any] = {}
+        rewards: list[Any] = []
         while len(rewards) < _TRIAL_STEPS and not (step.terminated or step.truncated):
             heartbeat.at(step.state)
             actions, memory = live.act([live.seen(live.handle, step)], memory)

@@ -8,6 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
@@ -29,10 +30,12 @@ from safegym.sampling.samples import (
     VISITED_STEPS,
     Columns,
     Examples,
+    Interest,
     Reducer,
     Samples,
     Source,
     joined,
+    joined_samples,
     to_examples,
     to_samples,
 )
@@ -60,7 +63,8 @@ _STEPS_A_COPY = 128
 _MOST_CHUNKS = 4096
 
 _PILOT_EPISODES = 12
-_PAIRED_SHARE = 0.2  # of the examples come in pairs from one state, which tells noise from a model's error
+_PAIRED_SHARE = 0.2
+_FIRST_ROUND, _LEAST_FOR_TWO_ROUNDS, _POOL = 0.35, 4000, 8  # the second round picks from a pool this much larger
 _USEFUL_DESIGN = (600, 20)  # states and draws that can certify a risk of a few percent
 _FALSE_REFUSAL = 1e-7
 _ENOUGH_DIFFERENCES = 6
@@ -82,7 +86,7 @@ class Seen:
         self.errors += columns.pop("repeated_after", np.array([])).tolist()
 
 
-def progress_bar(progress: bool | None, total: float | None, name: str, unit: str) -> "tqdm[None]":
+def progress_bar(progress: bool | None, total: float | None, name: str, unit: str) -> "tqdm[Any]":
     """A bar on stderr: always, never, or for None on a terminal."""
     hidden = None if progress is None else not progress
     return tqdm(total=total, desc=name, unit=unit, disable=hidden, leave=False, file=sys.stderr, smoothing=0)
@@ -138,6 +142,10 @@ class Sampler(Source):
         """Whether nothing so far, in the checks or in the sample, has shown any noise."""
         signs = ("noisy", "varied", "differences", "uncounted_chunks")
         return not any(self.seen.counts[name] for name in signs)
+
+    @property
+    def chooses_states(self) -> bool:  # type: ignore[override]
+        return self._problem.sets_states and not self._stored_stages
 
     def _chunk_states(self, n_states: int, n_draws: int) -> int:
         if self._route.kind == "vector":
@@ -217,6 +225,23 @@ class Sampler(Source):
         self._check_no_drift(samples.exits > 0)
         return samples
 
+    def draw_within_budget(self, stage: str, n_states: int, n_draws: int, states: Array | None = None) -> Samples:
+        parts: list[Samples] = []
+        done = 0
+        while done < n_states:
+            # Each wave fits even if none of its draws ends early, and the next one spends what that saved.
+            affordable = self._costs.at_worst().affordable_states(int(self._budget) - self.steps, n_draws)
+            count = n_states if stage in self._stored_stages else min(n_states - done, affordable)
+            if count == 0 and parts:
+                break
+            chosen = None if states is None else states[done : done + max(count, 1)]
+            name = f"{stage}{len(parts) or ''}"
+            parts.append(to_samples(joined(list(self._chunks(name, max(count, 1), n_draws, states=chosen))), n_draws))
+            done += len(parts[-1].exits)
+        samples = joined_samples(parts)
+        self._check_no_drift(samples.exits > 0)
+        return samples
+
     def _check_no_drift(self, exited: Array) -> None:
         chance = drift_chance(exited)
         if chance < _FALSE_REFUSAL:
@@ -238,19 +263,44 @@ class Sampler(Source):
             self._live.noise.seed_outside(rng.spawn(1)[0])
             return self._problem.draw_states(rng, count)
 
-    def explore(self, budget: int | None, share: float, least_states: int) -> Examples:
+    def explore(self, budget: int | None, share: float, least_states: int, interest: Interest) -> Examples:
         self._budget = budget or math.inf
         if self._problem.states_kind == "visited":
             return self._explore_episodes(share, least_states)
         self._budget = budget or DEFAULT_BUDGET
         spare = int(self._budget) - self.steps - self._costs.steps(least_states, 1)
-        count = min(int(share * self._budget), spare) // self.horizon
-        count = min(count, self._most_examples)
+        steps = min(int(share * self._budget), spare)
+        count = min(steps // self.horizon, self._most_examples)
         if count < 1:
             return Examples(np.empty((0, self.dimension)), np.empty(0, dtype=bool), np.empty((0, 0)), np.empty(0))
-        pairs = 0 if self.deterministic or self.single_draws else int(_PAIRED_SHARE * count) // 2
-        stages = self._stored_stages.get("fit") or [(count - 2 * pairs, 1), (pairs, 2)]
-        return to_examples(joined([part for sizes in stages for part in self._chunks("fit", *sizes, examples=True)]))
+        two_rounds = self.chooses_states and count >= _LEAST_FOR_TWO_ROUNDS
+        first, before = int(_FIRST_ROUND * count) if two_rounds else count, self.steps
+        pairs = 0 if two_rounds else self._pairs(_PAIRED_SHARE * count)
+        stages = self._stored_stages.get("fit") or [(first - 2 * pairs, 1), (pairs, 2)]
+        parts = [part for sizes in stages for part in self._chunks("fit", *sizes, examples=True)]
+        examples = to_examples(joined(parts))
+        if not self._stored_stages:
+            self._costs = self._costs.with_draws_of((self.steps - before) / len(examples.states), first - pairs)
+        if not two_rounds:
+            return examples
+        # The first examples stay at the end, which is the part that models are compared on.
+        return to_examples(joined([self._explore_further(examples, count - first, interest), *parts]))
+
+    def _pairs(self, examples: float) -> int:
+        """Two draws from one state tell noise from a model's error, where there is noise."""
+        return 0 if self.deterministic or self.single_draws else int(examples) // 2
+
+    def _explore_further(self, examples: Examples, count: int, interest: Interest) -> Columns:
+        """More examples, from the states that the first ones leave in doubt. They stand for no distribution."""
+        pool, pairs = self.free_states("pool", min(_POOL * count, 4 * self._most_examples)), self._pairs(count / 2)
+        assert pool is not None
+        chances = interest(examples, pool)
+        states = pool[stream(self._seed, "picks").choice(len(pool), count - pairs, p=chances / chances.sum())]
+        parts = [
+            *self._chunks("refit", pairs, 2, examples=True, states=states[:pairs]),
+            *self._chunks("refit", count - 2 * pairs, 1, examples=True, states=states[pairs:]),
+        ]
+        return joined(parts) | {"weights": np.zeros(count)}
 
     @property
     def _most_examples(self) -> int:
@@ -269,7 +319,7 @@ class Sampler(Source):
                 "Calibrated(budget=...) or --budget.",
                 file=sys.stderr,
             )
-        needed = self._costs.steps(least_states, 1)
+        needed = self._costs.at_worst().steps(least_states, 1)
         spare = int(self._budget) - self.steps - needed
         if spare < 0:
             raise ArgumentError(
@@ -286,6 +336,10 @@ class Sampler(Source):
         lengths = np.concatenate([part["lengths"] for part in parts])
         longest = self._live.time_limit or VISITED_STEPS
         self._costs = Costs(self.horizon, lengths, longest, self._route.kind == "replay")
+        # A draw ends with its episode, unless that ran into the time limit, which a draw may go past.
+        full = np.minimum(lengths, self.horizon)
+        steps = np.where(lengths < longest, full - full * (full - 1) / (2 * lengths), self.horizon)
+        self._costs = self._costs.with_draws_of(float(steps.mean()), len(lengths))
         return lengths
 
     def designs(self, least_states: int) -> list[tuple[int, int]]:

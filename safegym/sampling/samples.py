@@ -75,13 +75,17 @@ class Examples:
     states: Array
     exited: Array
     clearances: Array  # the least clearances that each draw reached
-    weights: Array  # how likely each state is under the certified distribution, up to a factor
+    weights: Array  # how likely each state is under the certified distribution, up to a factor; 0 if picked
     margins: Array | None = None  # the least margin of the condition that each draw reached
 
     def rows(self, part: slice | Array) -> "Examples":
         """Some of the examples."""
         margins = None if self.margins is None else self.margins[part]
         return Examples(self.states[part], self.exited[part], self.clearances[part], self.weights[part], margins)
+
+
+# From the examples so far and some fresh states, how much a draw from each of those would teach.
+Interest = Callable[[Examples, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -118,6 +122,7 @@ class Source(ABC):
     dimension: int
     horizon: int
     steps: int
+    chooses_states = False  # whether it can draw from states that a method names
     deterministic = False  # a hint for sizing a sample; no guarantee rests on it
 
     def sizes(self, n_states: int, n_draws: int, *, more_draws: bool = True) -> tuple[int, int]:
@@ -139,8 +144,15 @@ class Source(ABC):
         """States from the certified distribution, independent of every stage."""
 
     @abstractmethod
-    def explore(self, budget: int | None, share: float, least_states: int) -> Examples:
-        """Set the budget, and spend about `share` of it on examples, keeping enough for `least_states`."""
+    def explore(self, budget: int | None, share: float, least_states: int, interest: Interest) -> Examples:
+        """Set the budget, and spend about `share` of it on examples, keeping enough for `least_states`.
+
+        A source that can choose its states takes the later examples where `interest` is high.
+        """
+
+    def draw_within_budget(self, stage: str, n_states: int, n_draws: int, states: Array | None = None) -> Samples:
+        """`draw`, at the given `states` if any. The last states are left out if the budget ends before them."""
+        return self.draw(stage, n_states, n_draws)
 
     @abstractmethod
     def designs(self, least_states: int) -> list[tuple[int, int]]:
@@ -201,6 +213,18 @@ def to_samples(columns: Columns, n_draws: int) -> Samples:
     return Samples(extra.pop("states"), extra.pop("exits"), extra.pop("successors"), n_draws, counts, extra)
 
 
+def joined_samples(parts: list[Samples]) -> Samples:
+    """Several stages as one, each state with its own number of draws."""
+    return Samples(
+        np.concatenate([part.states for part in parts]),
+        np.concatenate([part.exits for part in parts]),
+        np.concatenate([part.successors for part in parts]),
+        np.concatenate([np.broadcast_to(part.n_draws, len(part.exits)) for part in parts]),
+        {name: sum(part.counts.get(name, 0) for part in parts) for name in COUNTS},
+        {},
+    )
+
+
 def example_columns(batch: Batch, safe_set: SafeSet) -> Columns:
     """Every draw of a batch as the fields of `Examples`."""
     count, draws, _ = batch.successors.shape
@@ -218,4 +242,6 @@ def example_columns(batch: Batch, safe_set: SafeSet) -> Columns:
 
 def to_examples(columns: Columns) -> Examples:
     """Joined `example_columns` as `Examples`."""
-    return Examples(*(columns[name] for name in ("states", "exited", "clearances", "weights")), columns.get("margins"))
+    return Examples(
+        columns["states"], columns["exited"], columns["clearances"], columns["weights"], columns.get("margins")
+    )

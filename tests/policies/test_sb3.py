@@ -156,14 +156,23 @@ def test_missing_statistics_get_a_warning_and_wrong_ones_an_error(algorithm, tmp
     observations, actions = sampled_actions("Pendulum-v1", policy)
     assert actions == pytest.approx(model.predict(venv.normalize_obs(observations), deterministic=True)[0], abs=1e-5)
     assert not [warning for warning in recwarn if warning.category is safegym.SafeGymWarning]
+    far = VecNormalize(make_vec_env("Pendulum-v1"), training=False)
+    far.obs_rms.update(np.full((2, 3), 50.0))  # so that the model's last observation is none that the env gives
+    trained(algorithm, far).save(tmp_path / "far.zip")
     with pytest.warns(safegym.SafeGymWarning, match="VecNormalize"):
-        SB3Policy(tmp_path / "model.zip")
+        SB3Policy(tmp_path / "far.zip")
 
 
-def test_statistics_of_another_env_with_the_same_shape_are_refused():
-    policy = SB3Policy(trained(PPO, "CartPole-v1"), vecnormalize=VecNormalize(make_vec_env("InvertedPendulum-v5")))
-    with pytest.raises(ValueError, match="statistics that were saved"):
-        safegym.certify("CartPole-v1", policy, safe_set=CARTPOLE_SET)
+def test_statistics_are_matched_by_shape_and_must_have_seen_data():
+    model, statistics = trained(PPO, "CartPole-v1"), VecNormalize(make_vec_env("InvertedPendulum-v5"))
+    with pytest.raises(ValueError, match="seen no data"):
+        SB3Policy(model, vecnormalize=statistics)
+    statistics.reset()
+    assert safegym.check("CartPole-v1", SB3Policy(model, vecnormalize=statistics), safe_set=CARTPOLE_SET)
+    other = VecNormalize(make_vec_env("Pendulum-v1"))
+    other.reset()
+    with pytest.raises(ValueError, match="shape"):
+        safegym.certify("CartPole-v1", SB3Policy(model, vecnormalize=other), safe_set=CARTPOLE_SET)
 
 
 def test_a_recurrent_policy_keeps_its_memory_at_a_visited_state():

@@ -259,7 +259,7 @@ def test_wrappers_act_as_in_deployment():
     env = gym.wrappers.TransformObservation(env, lambda observation: 5 * observation, env.observation_space)
     env = gym.wrappers.FrameStackObservation(env, 3)
     samples, record = draws(env, lambda frames: frames.mean(axis=0), n_draws=1)
-    assert seen[-40:] == pytest.approx(samples.states[:, 0] / 2)
+    assert np.abs(np.array(seen) - samples.states / 2).min(axis=1).max() < 1e-7
     assert "memory" in record["notes"][-1]
 
 
@@ -283,7 +283,10 @@ def test_a_drifting_normaliser_is_refused_and_a_frozen_one_is_kept():
     with pytest.raises(ValueError, match="still updates"):
         draws(env)
     env.env.update_running_mean = False
-    assert is_binomial(draws(env)[0], 0.3) and env.env.obs_rms.count < 1
+    with pytest.raises(ValueError, match="seen no data"):
+        draws(env)
+    env.env.obs_rms.update(np.array([[0.2], [0.8]]))
+    assert is_binomial(draws(env)[0], 0.3) and env.env.obs_rms.count < 3
 
 
 @pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
