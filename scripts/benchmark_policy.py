@@ -2,19 +2,28 @@
 
 import argparse
 import contextlib
+import functools
 import importlib.util
 import io
 import os
 import tempfile
+from pathlib import Path
 
 import gymnasium as gym
+import numpy as np
 import torch
 from common import CARTPOLE_SET, print_table, timed
 from stable_baselines3 import PPO
 
 import safegym
+from safegym.sb3 import load_agent
 
 ENV_ID = "CartPole-v1"
+
+
+def noisy():
+    """CartPole under a wrapper, which rules out its native vector env."""
+    return safegym.ActionNoise(gym.make(ENV_ID), 0.1)
 
 
 def plain_loop(model, steps):
@@ -28,9 +37,45 @@ def plain_loop(model, steps):
     return steps
 
 
+def batched_loop(make, model, steps, copies=64):
+    """One predict for all the envs, then a step of each, and nothing else."""
+    envs = [make() for _ in range(copies)]
+    observations = [env.reset(seed=seed)[0] for seed, env in enumerate(envs)]
+    for _ in range(steps // copies):
+        actions = model.predict(np.array(observations), deterministic=True)[0]
+        for slot, env in enumerate(envs):
+            observations[slot], _, terminated, truncated, _ = env.step(actions[slot])
+            if terminated or truncated:
+                observations[slot] = env.reset()[0]
+    return steps // copies * copies
+
+
+def episodes(make, model, budget, **options):
+    """The steps of a whole call of `Episodes`."""
+    return safegym.certify(make, model, method=safegym.Episodes(budget=budget), seed=0, progress=False, **options).steps
+
+
+def zoo_rows(zoo, cores):
+    """`Episodes` beside the bare loop on two of the zoo's agents, and on Hopper with a second worker."""
+    for name in ("a2c/LunarLander-v2_1", "sac/Hopper-v3_1"):
+        agent = load_agent(zoo / name)
+        bare = timed(functools.partial(batched_loop, agent.env, agent.policy.model, 200_000))[0]
+        ours = timed(functools.partial(episodes, agent.env, agent.policy, 200_000))[0]
+        yield f"{name}, against the bare loop", f"{ours:.1f}", f"{bare:.1f}", f"{ours / bare:.2f}"
+    pin_to(cores)
+    two = timed(lambda: episodes(agent.env, agent.policy, 200_000, workers=2))[0]
+    yield f"{name}: one process, against two workers", f"{ours:.1f}", f"{two:.1f}", f"{ours / two:.2f}"
+
+
+def pin_to(cores):
+    """Keep this process on these cores, where the system can."""
+    if cores:
+        os.sched_setaffinity(0, cores)
+
+
 def pydsmc_steps(model, copies, episodes):
     """PyDSMC's estimate of the mean return, which is about whole episodes and not about states."""
-    from pydsmc import Evaluator, create_eval_envs, create_predefined_property
+    from pydsmc import Evaluator, create_predefined_property
 
     count = [0]
 
@@ -39,7 +84,7 @@ def pydsmc_steps(model, copies, episodes):
         return model.predict(observations, *arguments, **options)
 
     with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        envs = create_eval_envs(1, copies, 0, ENV_ID, vecenv_cls=gym.vector.SyncVectorEnv)
+        envs = [gym.vector.SyncVectorEnv([noisy] * copies)]
         evaluator = Evaluator(envs, log_dir=folder)
         evaluator.register_property(create_predefined_property("return", name="return", epsilon=0.01, kappa=0.05))
         evaluator.eval(predict_fn=predict, episode_limit=episodes, deterministic=True, stop_on_convergence=False)
@@ -50,9 +95,10 @@ def main():
     """Print the table. safegym's times are whole calls. `Exact` fits nothing, so it shows the rate of sampling."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="an untrained policy and short runs")
-    quick = parser.parse_args().quick
-    if hasattr(os, "sched_setaffinity"):
-        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    parser.add_argument("--zoo", type=Path, help="a checkout of rl-trained-agents, which adds a second table")
+    arguments = parser.parse_args()
+    quick, cores = arguments.quick, sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    pin_to(cores[:1])
     torch.set_num_threads(1)
     model = PPO("MlpPolicy", ENV_ID, seed=0, device="cpu").learn(0 if quick else 20_000)
 
@@ -63,24 +109,22 @@ def main():
         method = safegym.Exact(0.7, 0.7, 0.9, n_states=(2000 if quick else 100_000) // horizon)
         return certified(env, method=method, horizon=horizon)
 
-    def noisy():
-        return safegym.ActionNoise(gym.make(ENV_ID), 0.1)
-
     cases = {
         "Plain predict-and-step loop": lambda: plain_loop(model, 500 if quick else 20_000),
         "`Exact`, native vector env": sampled(ENV_ID),
         "`Exact`, 64 copies under `ActionNoise`": sampled(noisy),
         "`Exact`, 64 copies under `ActionNoise`, horizon 10": sampled(noisy, 10),
     }
+    few = 20_000 if quick else 200_000
+    cases["Bare loop on 64 copies under `ActionNoise`"] = lambda: batched_loop(noisy, model, few)
+    cases["`Episodes` on the same, with fitting"] = lambda: episodes(noisy, model, few)
     if not quick:
         cases["Defaults, with fitting"] = certified(ENV_ID)
         cases["Defaults under `ActionNoise`, with fitting"] = certified(noisy)
-        cases['The same with `states="visited"`'] = certified(noisy, states="visited")
     if importlib.util.find_spec("pydsmc"):
-        cases["PyDSMC, 1 env"] = lambda: pydsmc_steps(model, 1, 10 if quick else 50)
-        cases["PyDSMC, 64 envs"] = lambda: pydsmc_steps(model, 64, 64 if quick else 400)
-    # The short runs take turns, three times, so that a busy moment does not decide a ratio.
-    short = list(cases)[: 0 if quick else 4] * 2
+        cases["PyDSMC on 64 copies under `ActionNoise`"] = lambda: pydsmc_steps(model, 64, 64 if quick else 400)
+    # The runs take turns, twice, so that a busy moment does not decide a ratio.
+    short = list(cases)[: 0 if quick else None]
     runs = [(name, timed(cases[name])) for name in (*short, *cases)]
     results = {name: min(result for case, result in runs if case == name) for name in cases}
     rates = {name: steps / seconds for name, (seconds, steps) in results.items()}
@@ -92,6 +136,8 @@ def main():
             for name, (seconds, steps) in results.items()
         ),
     )
+    if arguments.zoo:
+        print_table(["`Episodes` on", "Seconds", "Baseline's seconds", "Ratio"], zoo_rows(arguments.zoo, cores))
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from common import print_table
-from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack
+from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import safegym
 from safegym.policies.acting import decide
@@ -25,12 +25,17 @@ def largest_difference(agent):
     """How far the actions that safegym samples are from those of `predict` behind SB3's own vector wrappers."""
     policy, plain = agent.policy, DummyVecEnv([agent.env])
     bound = policy.bound_to(plain.observation_space, plain.action_space)
-    stacked = VecFrameStack(plain, policy.frames) if (policy.frames or 1) > 1 else plain
+    stacked = plain
+    if policy.statistics:  # in the zoo's order: first the statistics, then the frames
+        stacked = VecNormalize(plain, training=False)
+        for name in ("obs_rms", "clip_obs", "epsilon", "norm_obs", "norm_obs_keys"):
+            setattr(stacked, name, getattr(policy.statistics, name, None))
+    if (policy.frames or 1) > 1:
+        stacked = VecFrameStack(stacked, policy.frames)
     plain.seed(0)
     seen, memory, differences = stacked.reset(), None, []
     for _ in range(STEPS):
-        normalised = policy.statistics.normalize_obs(seen) if policy.statistics else seen
-        expected = policy.model.predict(normalised, deterministic=True)[0]
+        expected = policy.model.predict(seen, deterministic=True)[0]
         raw = {key: rows[0] for key, rows in plain.buf_obs.items()}
         actions, memory = decide(bound, plain.action_space, [raw.get(None, raw)], memory)
         differences.append(np.abs(np.asarray(actions[0], dtype=float) - expected[0]).max())

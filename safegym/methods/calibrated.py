@@ -12,11 +12,11 @@ from safegym.helpers.validation import MAX_STEPS, Array, integer, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.methods.calibration_design import LEVELS, RISKY, Design, best_design, design_for, error_correlation
 from safegym.risk_models.bounds import CalibratedBound, RiskModel, spread
-from safegym.risk_models.choosing import doubt_about, fit_risk_model
+from safegym.risk_models.choosing import doubt_about, fit_risk_model, is_nearly_certain
 from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source, joined_samples
 from safegym.statistics.binomial import complement, trials_for_no_hit, upper_bound
 
-_FITTING_SHARE = 0.3
+_FITTING_SHARE = 0.28
 _DOUBTFUL = 0.1
 _MOST_DRAWS = 20_000
 
@@ -41,10 +41,11 @@ def _calibration_samples(source: Source, model: RiskModel, design: Design, draws
         return source.draw_within_budget("calibration", design.n_states, design.n_draws)
     risky = model.estimates(states, source.safe_set) > RISKY
     more = (draws - design.n_draws * int(np.sum(~risky))) // max(int(risky.sum()), 1)
-    groups = ("calibration", states[~risky], design.n_draws), ("risky", states[risky], min(more, _MOST_DRAWS))
-    return joined_samples(
-        [source.draw_within_budget(name, len(part), count, part) for name, part, count in groups if len(part)]
-    )
+    if risky.all() or not risky.any():
+        return source.draw_within_budget("calibration", len(states), design.n_draws, states)
+    calm = source.draw_within_budget("calibration", int(np.sum(~risky)), design.n_draws, states[~risky], last=False)
+    more = int(np.clip(more, 1, _MOST_DRAWS))
+    return joined_samples([calm, source.draw_within_budget("risky", int(risky.sum()), more, states[risky])])
 
 
 @dataclass(frozen=True)
@@ -99,10 +100,12 @@ class Calibrated(StateMethod):
         return Plan(n_states, n_draws, n_states * n_draws * horizon, self.state_fraction, self.confidence, safety)
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
-        interest = functools.partial(doubt_about, safe_set=source.safe_set, rng=rng)
+        interest = functools.partial(doubt_about, safe_set=source.safe_set, rng=rng, sharp=source.deterministic)
         examples = source.explore(self.budget, _FITTING_SHARE, self.least_states, interest)
         sizes = source.designs(self.least_states)
-        model, family = fit_risk_model(examples, source.safe_set, rng)
+        model, family = fit_risk_model(
+            examples, source.safe_set, rng, sharp=source.deterministic or is_nearly_certain(examples)
+        )
         if source.deterministic:  # a state is then either safe or not, and a bound between the two misleads
             model = dataclasses.replace(model, rates=[1.0 if rate > _DOUBTFUL else rate for rate in model.rates])
         estimates = model.estimates(examples.states, source.safe_set)

@@ -12,7 +12,7 @@ from safegym.statistics.binomial import upper_bound
 
 _MANY_FACES, _FEW_COORDINATES, _MOST_STRETCHES = 12, 3, 20
 _CLEAR_LEAD, _FAR_BEHIND = 0.85, 1.3  # shares of the best loss so far
-_UPDATES, _QUICK_UPDATES = 6000, 800
+_UPDATES, _QUICK_UPDATES = 4000, 600
 _LEAST_INTEREST = 0.4  # as a share of the mean, so that no region goes unseen
 _HELD_OUT = 0.25
 _LEAST_EXAMPLES = 40
@@ -98,10 +98,10 @@ class _Contest:
         return 0.0 if best is None else float(losses.mean() / best.mean())
 
 
-def _enter_all(contest: _Contest, safe_set: SafeSet, rng: np.random.Generator, quick: bool) -> None:
+def _enter_all(contest: _Contest, safe_set: SafeSet, rng: np.random.Generator, quick: bool, sharp: bool) -> None:
     train, updates = (
         contest.train,
-        _QUICK_UPDATES if quick else _UPDATES * (1 + (len(contest.train.states) > 60_000)),
+        _QUICK_UPDATES if quick else _UPDATES * (1 + 2 * (len(contest.train.states) > 60_000)),
     )
     large, exits = len(train.states) >= _LEAST_FOR_NETWORKS, train.exited.sum()
     has_faces = train.clearances.shape[1] and np.isfinite(train.clearances).all(axis=1).sum() >= _LEAST_EXAMPLES / 2
@@ -117,27 +117,43 @@ def _enter_all(contest: _Contest, safe_set: SafeSet, rng: np.random.Generator, q
     if not _LEAST_EXITS_FOR_CLASSIFIERS <= exits <= len(train.exited) - _LEAST_EXITS_FOR_CLASSIFIERS:
         return
     # How a classifier fares against the margin tells which of the slower models can gain: most often neither.
-    share = contest.enter("network model of exits", fitting.network_exits(train, rng, updates)) if large else 0.0
+    share = (
+        contest.enter(
+            "network model of exits", fitting.network_exits(train, rng, updates * 3 // 2 if sharp else updates, sharp)
+        )
+        if large
+        else 0.0
+    )
     jumps = share < _CLEAR_LEAD and (train.states.shape[1] <= _FEW_COORDINATES or not has_faces)
     if not large or (not quick and (jumps or exits < _ENOUGH_EXITS)):
         contest.enter("forest model of exits", *fitting.forest_exits(train, rng))
     if large and has_faces and not quick and 1 < share < _FAR_BEHIND:
-        contest.enter("network model of the margin", fitting.network_margin(train, safe_set, rng, updates * 2 // 3))
+        contest.enter("network model of the margin", fitting.network_margin(train, safe_set, rng, updates))
 
 
 def fit_risk_model(
-    examples: Examples, safe_set: SafeSet, rng: np.random.Generator, quick: bool = False
+    examples: Examples, safe_set: SafeSet, rng: np.random.Generator, *, quick: bool = False, sharp: bool = False
 ) -> tuple[RiskModel, str]:
-    """The model that best predicts held-out exits, and its name. `quick` tries fewer, and for less long."""
+    """The model that best predicts held-out exits, and its name.
+
+    `quick` tries fewer, and for less long. `sharp` expects an edge between the safe states and the others.
+    """
     contest = _Contest(examples, safe_set)
     if len(examples.states) >= _LEAST_EXAMPLES and examples.exited.any() and examples.states.shape[1]:
         with fitting.quietly():
-            _enter_all(contest, safe_set, rng, quick)
+            _enter_all(contest, safe_set, rng, quick, sharp)
     return RiskModel(contest.scorer, *fit_link(contest.scores, examples.exited, True)), contest.name
 
 
-def doubt_about(examples: Examples, states: Array, safe_set: SafeSet, rng: np.random.Generator) -> Array:
+def doubt_about(examples: Examples, states: Array, safe_set: SafeSet, rng: np.random.Generator, sharp: bool) -> Array:
     """How unsure a quick model of the examples is of each state's outcome."""
-    rates = fit_risk_model(examples, safe_set, rng, quick=True)[0].estimates(states, safe_set)
+    rates = fit_risk_model(examples, safe_set, rng, quick=True, sharp=sharp)[0].estimates(states, safe_set)
     doubts = spread(rates)
     return np.asarray(doubts + _LEAST_INTEREST * doubts.mean())
+
+
+def is_nearly_certain(examples: Examples) -> bool:
+    """Whether, where one of two draws from a state exited, the other mostly did too."""
+    first = np.flatnonzero((examples.states[1:] == examples.states[:-1]).all(axis=1))
+    exits = examples.exited[first].astype(int) + examples.exited[first + 1]
+    return bool(np.sum(exits == 2) > np.sum(exits == 1) + _LEAST_EXITS_FOR_CLASSIFIERS)

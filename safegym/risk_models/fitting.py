@@ -19,7 +19,7 @@ from safegym.sampling.samples import Examples
 _MOST_FEATURES, _QUICK_FEATURES = 350, 70
 _MOST_DEGREE = 8
 _EXAMPLES_A_FEATURE, _MOST_COMPARED = 25, 15_000
-_MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 6
+_MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 4
 _LEAST_UPDATES, _MOST_PASSES = 300, 150
 _SHARP: dict[str, Any] = {"focus": True, "step_size": 0.05, "decay": 0.002}
 _TREES, _LEAVES = 24, 96
@@ -105,11 +105,14 @@ def polynomial_margin(examples: Examples, safe_set: SafeSet, quick: bool = False
     split = len(tried) * 3 // 4
     best: tuple[Network, _Solver] = _inputs(states), _least_squares
     least_error = np.inf
+    # Where exits are common and coordinates few, other models do as well, and sooner.
+    wanted = examples.exited.mean() < 0.05 or states.shape[1] > 2 * _LEAST_SPARSE_DIMENSION
+    sparse = bool(wanted and states.shape[1] >= _LEAST_SPARSE_DIMENSION and not quick)
     for degrees in _degrees(states.shape[1], _QUICK_FEATURES if quick else _MOST_FEATURES):
         body = _inputs(states, *degrees)
         features = body.features(tried)
         dense = [_least_squares] * (features.shape[1] * _EXAMPLES_A_FEATURE <= len(states))
-        for solve in (*dense, *[_sparse_least_squares] * (states.shape[1] >= _LEAST_SPARSE_DIMENSION and not quick)):
+        for solve in (*dense, *[_sparse_least_squares] * sparse):
             residuals = tried_changes[split:] - features[split:] @ solve(features[:split], tried_changes[:split])
             error = np.log(np.mean(residuals**2, axis=0) + 1e-18 * np.mean(changes**2) + 1e-300).mean()
             if error < least_error - 0.001:
@@ -169,7 +172,7 @@ def network_ranks(states: Array, margins: Array, rng: np.random.Generator, **opt
     return ExitScorer(trained_network(states, np.log(ranks) + 1, rng, classify=False, **options))
 
 
-def network_exits(examples: Examples, rng: np.random.Generator, updates: int) -> ExitScorer:
+def network_exits(examples: Examples, rng: np.random.Generator, updates: int, sharp: bool) -> ExitScorer:
     """Classify exits with a small ReLU network. It needs no margin and no shape of the noise.
 
     Where there is a margin, the network also learns near misses and far exits, which steadies its features.
@@ -179,7 +182,9 @@ def network_exits(examples: Examples, rng: np.random.Generator, updates: int) ->
         shares = np.minimum(examples.exited.mean() * np.array([0.4, 0.7, 1.4, 2, 3]), 0.9)
         labels += [margins > edge for edge in np.unique(np.quantile(margins, shares, method="lower"))]
     return first_output(
-        trained_network(examples.states, np.column_stack(labels), rng, classify=True, updates=updates, **_SHARP)
+        trained_network(
+            examples.states, np.column_stack(labels), rng, classify=True, updates=updates, **(_SHARP if sharp else {})
+        )
     )
 
 

@@ -25,7 +25,7 @@ class Costs:
         if self.draw_steps is not None:
             # The variance is at its greatest if all of a state's draws take one step, or all the horizon.
             deviation = math.sqrt(n_states * (self.draw_steps - 1) * (self.horizon - self.draw_steps))
-            drawing = min(drawing, math.ceil(n_draws * (n_states * self.draw_steps + deviation + self.horizon)))
+            drawing = min(drawing, math.ceil(n_draws * (n_states * self.draw_steps + 3 * deviation + self.horizon)))
         if self.lengths is None:
             return drawing
         # One episode of the greatest length is added to those seen, in case such episodes are rare.
@@ -41,6 +41,10 @@ class Costs:
         """The most states that `budget` steps pay for."""
         return bisect.bisect_right(range(1, max(budget, 0) + 1), budget, key=lambda count: self.steps(count, n_draws))
 
+    def affordable_draws(self, budget: int, n_states: int, most: int) -> int:
+        """The most draws of each state, up to `most`, that `budget` steps pay for."""
+        return bisect.bisect_right(range(1, most + 1), budget, key=lambda count: self.steps(n_states, count))
+
     def at_worst(self) -> "Costs":
         """The costs if no draw ends early."""
         return replace(self, draw_steps=None)
@@ -48,4 +52,4 @@ class Costs:
     def with_draws_of(self, steps: float, count: int) -> "Costs":
         """The costs once `count` independent draws have taken `steps` on average."""
         error = math.sqrt(max(0.0, (steps - 1) * (self.horizon - steps)) / count)
-        return replace(self, draw_steps=min(max(steps, 1) + error, self.horizon))
+        return replace(self, draw_steps=min(max(steps, 1) + 2 * error, self.horizon))

@@ -225,22 +225,26 @@ class Sampler(Source):
         self._check_no_drift(samples.exits > 0)
         return samples
 
-    def draw_within_budget(self, stage: str, n_states: int, n_draws: int, states: Array | None = None) -> Samples:
+    def draw_within_budget(
+        self, stage: str, n_states: int, n_draws: int, states: Array | None = None, *, last: bool = True
+    ) -> Samples:
+        if stage in self._stored_stages:
+            return self.draw(stage, n_states, n_draws)
         parts: list[Samples] = []
-        done = 0
+        done, most_draws = 0, 3 * n_draws if last and not self.single_draws else n_draws
         while done < n_states:
-            # Each wave fits even if none of its draws ends early, and the next one spends what that saved.
-            affordable = self._costs.at_worst().affordable_states(int(self._budget) - self.steps, n_draws)
-            count = n_states if stage in self._stored_stages else min(n_states - done, affordable)
+            # Each wave fits even if none of its draws ends early, and the next ones spend what that saved.
+            left = int(self._budget) - self.steps
+            draws = max(n_draws, self._costs.affordable_draws(left, n_states - done, most_draws) if parts else 0)
+            count = min(n_states - done, self._costs.at_worst().affordable_states(left, draws))
             if count == 0 and parts:
                 break
             chosen = None if states is None else states[done : done + max(count, 1)]
-            name = f"{stage}{len(parts) or ''}"
-            parts.append(to_samples(joined(list(self._chunks(name, max(count, 1), n_draws, states=chosen))), n_draws))
+            chunks = self._chunks(f"{stage}{len(parts) or ''}", max(count, 1), draws, states=chosen)
+            parts.append(to_samples(joined(list(chunks)), draws))
             done += len(parts[-1].exits)
-        samples = joined_samples(parts)
-        self._check_no_drift(samples.exits > 0)
-        return samples
+        self._check_no_drift(parts[0].exits > 0)
+        return joined_samples(parts)
 
     def _check_no_drift(self, exited: Array) -> None:
         chance = drift_chance(exited)

@@ -150,8 +150,13 @@ class Source(ABC):
         A source that can choose its states takes the later examples where `interest` is high.
         """
 
-    def draw_within_budget(self, stage: str, n_states: int, n_draws: int, states: Array | None = None) -> Samples:
-        """`draw`, at the given `states` if any. The last states are left out if the budget ends before them."""
+    def draw_within_budget(
+        self, stage: str, n_states: int, n_draws: int, states: Array | None = None, *, last: bool = True
+    ) -> Samples:
+        """`draw`, at the given `states` if any. The last states are left out if the budget ends before them.
+
+        In the `last` stage of a run, steps that earlier draws did not need buy later states more draws.
+        """
         return self.draw(stage, n_states, n_draws)
 
     @abstractmethod

@@ -10,10 +10,13 @@ import pytest
 
 import safegym
 from safegym.certificate.audits import load_audit
+from tests.project.released_systems import Layer, Plant, rest
 from tests.systems import LOTKA
 
 V1 = Path(__file__).parent / "formats/v1"
 BOUNDS = json.loads((V1 / "bounds.json").read_text())  # states, and what the writer's safety_bound gave for them
+V2 = V1.with_name("v2")
+V2_BOUNDS = json.loads((V2 / "bounds.json").read_text())
 RUNS = {
     "run-vector": {"env": LOTKA, "method": safegym.SBC(alpha1=0.1, delta1=0.1, split=0.5, tau=0.2)},
     "run-reset": {
@@ -77,3 +80,38 @@ def test_a_sample_file_opens_whole(name):
     assert (certificate.n_states, certificate.n_draws, certificate.horizon) == (40, 3, 2)
     assert certificate.details == stored.details
     assert np.array_equal(certificate.sample_states, stored.sample_states)
+
+
+def test_certificates_of_a_users_own_env_still_pair():
+    plant, hopper = (safegym.load(V1 / f"own-{name}.json") for name in ("plant", "hopper"))
+    assert safegym.PACSafetyWrapper(Plant(), Layer(), certificate=plant).reset()[1]["pac_safety"]["certified"]
+    assert safegym.PACSafetyWrapper(gym.make("Hopper-v5", max_episode_steps=5), rest, certificate=hopper).certificate
+    for env, policy in ((Plant(wind=1.0), Layer()), (Plant(), Layer(scale=0.2))):
+        with pytest.raises(ValueError, match="was made for"):
+            safegym.PACSafetyWrapper(env, policy, certificate=plant)
+
+
+@pytest.mark.parametrize("name", ["run-fitting", "run-calibrating"])
+def test_a_half_done_run_folder_resumes_and_its_samples_are_used(name, tmp_path, drawn):
+    stored = {file.stem for file in (V1 / name).glob("*.npz")}
+    method, folder = safegym.Calibrated(0.8, 0.99, budget=1600), shutil.copytree(V1 / name, tmp_path / name)
+    certificate = safegym.certify(RUNS["run-reset"]["env"], method=method, run_dir=folder)
+    assert drawn and not stored & {f"{chunk.stage}-{chunk.index}" for chunk in drawn}
+    assert certificate.steps - sum(chunk.n_states * chunk.n_draws for chunk in drawn) > 128
+
+
+@pytest.mark.parametrize("name", V2_BOUNDS)
+def test_a_certificate_of_version_2_opens_whole(name):
+    certificate = safegym.load(V2 / name)
+    assert certificate.safety_bound(V2_BOUNDS[name]["states"]) == pytest.approx(V2_BOUNDS[name]["bounds"], abs=1e-9)
+    assert json.loads((V2 / name).read_text())["details"] == json.loads(json.dumps(certificate.to_dict()["details"]))
+
+
+def test_the_other_files_of_version_2_open(tmp_path, drawn):
+    stored = safegym.load(V2 / "episodes.json")
+    assert load_audit(V2 / "audit.json", stored).passed
+    folder = shutil.copytree(V2 / "run-episodes", tmp_path / "run")
+    resumed = safegym.certify(LOTKA, unsafe="norm(state) > 0.8", method=safegym.Episodes(episodes=80), run_dir=folder)
+    assert not drawn and resumed.episode_safety == pytest.approx(stored.episode_safety)
+    for name in ("episodes.csv", "episodes.npz"):
+        assert safegym.certify_data(V2 / name).n_episodes == 4
