@@ -156,9 +156,10 @@ def test_a_state_with_no_effect_and_a_flat_margin_are_refused():
     safegym.register_adapter(Mirror, get_state=lambda env: env.x, set_state=lambda env, x: setattr(env, "x", x) or x)
     with pytest.raises(ValueError, match="no effect"):
         safegym.certify(Mirror, method=FEW, seed=0)
-    clipped = safegym.Region(lambda x: max(0.0, abs(x[0] - 0.5) - 0.2), UNIT)
     with pytest.raises(ValueError, match="exactly 0"):
-        safegym.certify(Coin, safe_set=clipped, method=FEW, seed=0)
+        safegym.certify(
+            Coin, safe_set=safegym.Region(lambda x: max(0.0, abs(x[0] - 0.5) - 0.2), UNIT), method=FEW, seed=0
+        )
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs the C library's generator")

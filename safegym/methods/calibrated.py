@@ -16,7 +16,7 @@ from safegym.risk_models.choosing import doubt_about, fit_risk_model, is_nearly_
 from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source, joined_samples
 from safegym.statistics.binomial import complement, trials_for_no_hit, upper_bound
 
-_FITTING_SHARE = 0.28
+_FITTING_SHARE = 0.27
 _DOUBTFUL = 0.1
 _MOST_DRAWS = 20_000
 

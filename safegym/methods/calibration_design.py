@@ -17,8 +17,8 @@ LEVELS = (2e-4, 5e-4, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.02, 0.035, 0.06, 0.1, 0.
 RISKY = 0.002  # a state whose estimate is above this may get more draws
 _BOOSTS = (1, 3, 8)
 _ALL_OR_NOTHING = 0.999
-_USUAL_CORRELATION = 0.25
-_INFLATIONS = np.concatenate([[0], np.geomspace(0.02, 2, 20), np.geomspace(3, 1001, 8)])
+_USUAL_CORRELATION, _SLIGHT_CORRELATION = 0.25, 0.005
+_INFLATIONS = np.concatenate([[0], np.geomspace(0.02, 2, 40), np.geomspace(3, 1001, 8)])
 _RATE_EDGES = np.concatenate([np.geomspace(1e-5, 0.1, 13), np.linspace(0.2, 0.9, 8), [0.98]])
 
 
@@ -50,7 +50,10 @@ def error_correlation(examples: Examples, rates: Array) -> float:
     errors = examples.exited - rates
     first = np.flatnonzero((examples.states[1:] == examples.states[:-1]).all(axis=1))
     products, apart = errors[first] * errors[first + 1], (errors[first] ** 2 + errors[first + 1] ** 2).sum() / 2
-    together = products.sum() + np.linalg.norm(products) / 3  # a little more: too low a guess costs more than too high
+    error = float(np.linalg.norm(products))
+    if products.sum() < 2 * error < 0.08 * apart:  # many pairs show none, and their own noise would mislead
+        return _SLIGHT_CORRELATION
+    together = products.sum() + error / 3  # a little more: too low a guess costs more than too high
     return float((together + _USUAL_CORRELATION) / (apart + 1)) if examples.exited.any() else 0.0
 
 

@@ -127,7 +127,7 @@ def _enter_all(contest: _Contest, safe_set: SafeSet, rng: np.random.Generator, q
     jumps = share < _CLEAR_LEAD and (train.states.shape[1] <= _FEW_COORDINATES or not has_faces)
     if not large or (not quick and (jumps or exits < _ENOUGH_EXITS)):
         contest.enter("forest model of exits", *fitting.forest_exits(train, rng))
-    if large and has_faces and not quick and 1 < share < _FAR_BEHIND:
+    if large and has_faces and not quick and (1 if sharp else _CLEAR_LEAD) < share < _FAR_BEHIND:
         contest.enter("network model of the margin", fitting.network_margin(train, safe_set, rng, updates))
 
 

@@ -100,7 +100,7 @@ def _with_heads(body: Network, states: Array, changes: Array, solve: _Solver = _
 def polynomial_margin(examples: Examples, safe_set: SafeSet, quick: bool = False) -> MarginScorer:
     """Regress on polynomials, raising the degree while that clearly lowers the error on unseen examples."""
     states, changes = _changes(examples, safe_set)
-    every = slice(None, None, 1 + len(states) // _MOST_COMPARED)
+    every = slice(None, None, 1 + len(states) // _MOST_COMPARED * (examples.exited.mean() > 0.01))
     tried, tried_changes = states[every], changes[every]
     split = len(tried) * 3 // 4
     best: tuple[Network, _Solver] = _inputs(states), _least_squares

@@ -63,7 +63,7 @@ _STEPS_A_COPY = 128
 _MOST_CHUNKS = 4096
 
 _PILOT_EPISODES = 12
-_PAIRED_SHARE = 0.2
+_PAIRED_SHARE, _RARE = 0.2, 0.01
 _FIRST_ROUND, _LEAST_FOR_TWO_ROUNDS, _POOL = 0.35, 4000, 8  # the second round picks from a pool this much larger
 _USEFUL_DESIGN = (600, 20)  # states and draws that can certify a risk of a few percent
 _FALSE_REFUSAL = 1e-7
@@ -231,12 +231,14 @@ class Sampler(Source):
         if stage in self._stored_stages:
             return self.draw(stage, n_states, n_draws)
         parts: list[Samples] = []
-        done, most_draws = 0, 3 * n_draws if last and not self.single_draws else n_draws
+        done, most_draws = 0, 10 * n_draws if last and not self.single_draws else n_draws
         while done < n_states:
             # Each wave fits even if none of its draws ends early, and the next ones spend what that saved.
             left = int(self._budget) - self.steps
             draws = max(n_draws, self._costs.affordable_draws(left, n_states - done, most_draws) if parts else 0)
             count = min(n_states - done, self._costs.at_worst().affordable_states(left, draws))
+            if last and (self._costs.draw_steps or math.inf) < 0.9 * self.horizon:
+                count = min(count, (n_states - done) // 2 + 2)
             if count == 0 and parts:
                 break
             chosen = None if states is None else states[done : done + max(count, 1)]
@@ -295,16 +297,20 @@ class Sampler(Source):
         return 0 if self.deterministic or self.single_draws else int(examples) // 2
 
     def _explore_further(self, examples: Examples, count: int, interest: Interest) -> Columns:
-        """More examples, from the states that the first ones leave in doubt. They stand for no distribution."""
-        pool, pairs = self.free_states("pool", min(_POOL * count, 4 * self._most_examples)), self._pairs(count / 2)
+        """More examples, from the states that the first ones leave in doubt."""
+        picks = examples.exited.mean() > _RARE  # with fewer exits, the first model would only mislead
+        pool = self.free_states("pool", min(_POOL * count, 4 * self._most_examples) if picks else count)
+        pairs = self._pairs(count * (0.5 if picks else 1.5 * _PAIRED_SHARE))
         assert pool is not None
-        chances = interest(examples, pool)
-        states = pool[stream(self._seed, "picks").choice(len(pool), count - pairs, p=chances / chances.sum())]
+        states = pool[: count - pairs]
+        if picks:
+            chances = interest(examples, pool)
+            states = pool[stream(self._seed, "picks").choice(len(pool), count - pairs, p=chances / chances.sum())]
         parts = [
             *self._chunks("refit", pairs, 2, examples=True, states=states[:pairs]),
             *self._chunks("refit", count - 2 * pairs, 1, examples=True, states=states[pairs:]),
         ]
-        return joined(parts) | {"weights": np.zeros(count)}
+        return joined(parts) | {"weights": np.full(count, 0.0 if picks else 1.0)}
 
     @property
     def _most_examples(self) -> int:
