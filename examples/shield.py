@@ -6,7 +6,7 @@ import numpy as np
 import safegym
 
 ENV_ID = "safegym_envs:safegym/WhirlingPendulum-v0"
-EPISODES = safegym.Episodes(episodes=2000)
+EPISODES = safegym.Episodes(episodes=1500)
 
 
 def fallback(observation):

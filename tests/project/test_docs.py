@@ -1,5 +1,6 @@
 """Runs the code of the README and the manual, and follows their links."""
 
+import functools
 import re
 import shlex
 
@@ -39,13 +40,23 @@ def test_the_code_of_a_page_runs(page, tmp_path):
         assert " ".join(re.findall(r"^> (.*)", page.read_text(), re.MULTILINE)) in printed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_scripts_and_flags_that_a_page_names_exist(page):
-    sources = "".join(path.read_text() for path in (ROOT / "scripts").glob("*.py")) + '"--method"'
-    for words in (words for language, code in blocks(page) if language == "sh" for words in commands(code)):
-        for script in (word for word in words if word.startswith("scripts/")):
-            assert (ROOT / script).is_file()
-            assert all(f'"{word}"' in sources for word in words if word.startswith("--"))
+@functools.cache
+def flags_of(script):
+    return set(re.findall(r"--[\w-]+", python(script, "--help")))
+
+
+def unknown_flags(words):
+    """The flags of a command line that its own script does not take."""
+    scripts = [word for word in words if word.startswith("scripts/")]
+    assert all((ROOT / script).is_file() for script in scripts)
+    return [word for script in scripts for word in words if word.startswith("--") and word not in flags_of(script)]
+
+
+def test_the_scripts_and_flags_that_the_pages_name_exist():
+    lines = [words for page in PAGES for language, code in blocks(page) if language == "sh" for words in commands(code)]
+    lines += [line.split() for page in PAGES for line in re.findall(r"`(python scripts/[^`]*)`", page.read_text())]
+    assert not [flag for words in lines for flag in unknown_flags(words)]
+    assert unknown_flags(["python", "scripts/reproduce_paper.py", "--backend"]) == ["--backend"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,11 +1,15 @@
 """The rules of docs/architecture.md, read from its own table."""
 
 import ast
+import dataclasses
+import inspect
 import re
 
+import click
 import pytest
 
 import safegym
+from safegym.cli import commands
 from tests.systems import ROOT, python
 
 ROWS = re.findall(r"^\| (`[^|]*) \|", (ROOT / "docs/architecture.md").read_text(), re.MULTILINE)
@@ -34,7 +38,7 @@ def test_no_layer_reaches_backwards():
 
 def test_the_core_knows_no_bundled_env_and_the_methods_no_gymnasium():
     assert not [path for path in MODULES for name in imports(path) if name[0] == "safegym_envs"]
-    inner = [path for path in MODULES if path.parts[1] in ("methods", "numerics", "bounds.py", "samples.py")]
+    inner = [path for path in MODULES if path.parts[1] in ("methods", "statistics", "risk_models")]
     assert inner
     assert not [path for path in inner for name in imports(path) if name[0] == "gymnasium"]
 
@@ -46,7 +50,28 @@ def test_no_heavy_package_is_loaded_unasked(work):
     assert python("-c", program).splitlines()[-1] == "[]"
 
 
+def written_docstring(member):
+    """The docstring in the source. A dataclass that has none is given its signature as one."""
+    return ast.get_docstring(ast.parse(inspect.getsource(member)).body[0])
+
+
 def test_every_public_name_is_in_the_reference_and_has_a_docstring():
     reference = (ROOT / "docs/reference.md").read_text()
     assert not [name for name in safegym.__all__ if not re.search(rf"`{name}[`(]", reference)]
-    assert all(getattr(safegym, name).__doc__ for name in safegym.__all__)
+    assert not [name for name in safegym.__all__ if not written_docstring(getattr(safegym, name))]
+
+
+@dataclasses.dataclass
+class Undocumented:
+    field: int
+
+
+def test_the_check_of_docstrings_can_fail():
+    assert Undocumented.__doc__ and not written_docstring(Undocumented)
+
+
+def test_every_flag_has_help_that_gives_its_default():
+    options = [option for command in commands.commands.values() for option in command.params]
+    flags = [option for option in options if isinstance(option, click.Option) and not option.required]
+    assert len(flags) > 50
+    assert not [flag.name for flag in flags if len(flag.help or "") < 20 or "default" not in flag.help]

@@ -1,5 +1,7 @@
 """The examples, and the scripts in their quick modes."""
 
+import re
+
 import pytest
 
 from tests.systems import ROOT, python
@@ -8,8 +10,11 @@ from tests.systems import ROOT, python
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_certifies(example, tmp_path):
     printed = python(example, cwd=tmp_path)
-    assert "Certified by" in printed
+    assert "With confidence" in printed
     assert "Not certified" not in printed
+    if example.name == "shield.py":
+        cut, acted = re.search(r"by at least ([\d.]+)\.\nIt acted on ([\d.]+)%", printed).groups()
+        assert float(cut) >= 10 and float(acted) < 2
 
 
 def test_the_reproduction_prints_its_tables_and_draws_its_figures(tmp_path):
@@ -39,6 +44,8 @@ def test_a_scenario_runs_on_the_built_in_model(script, options, picture, tmp_pat
     [
         ("policy", ["--quick"], "| `Exact`, 64 copies"),
         ("long_runs", ["--quick"], "| CSV of 20,000 rows: Calibrated"),
+        ("episodes", ["--seeds=1", "--budget=10000"], "| CarFollowing | 10 |"),
+        ("logs", ["--rows=10000"], "| Parquet, 100,000 rows |"),
         ("tightness", ["--seeds=1", "--states=200", "--only=Vincent"], "| Vincent | 1 of 1 |"),
     ],
 )
