@@ -39,14 +39,17 @@ def motor():
     """A direct-current motor under current control, with no plots."""
     import gym_electric_motor
 
-    return gym.wrappers.TimeLimit(gym_electric_motor.make("Cont-CC-PermExDc-v0", visualization=()), 5)
+    return gym.wrappers.TimeLimit(gym_electric_motor.make("Cont-CC-PermExDc-v0", visualization=()), 2)
 
 
 def patient():
-    """One simulated patient, for five hours."""
+    """One simulated patient, for two hours."""
     from simglucose.envs import T1DSimGymnaisumEnv
 
-    return gym.wrappers.TimeLimit(T1DSimGymnaisumEnv(patient_name="adolescent#002"), 100)
+    env = T1DSimGymnaisumEnv(patient_name="adolescent#002")
+    # Its solver fails on an array under a current SciPy, in a plain loop too; and most of its range is an overdose.
+    doses = gym.wrappers.TransformAction(env, lambda dose: float(dose[0]), gym.spaces.Box(0, 0.03, (1,)))
+    return gym.wrappers.TimeLimit(doses, 40)
 
 
 def made(env_id, steps, **arguments):
@@ -122,7 +125,7 @@ ROWS = [
         lambda step: abs(step.obs["position"][0]) > 0.2,
     ),
     ("gym_electric_motor", "gym-electric-motor", motor, "abs(obs[0][2]) > 0.5", lambda step: abs(step.obs[0][2]) > 0.5),
-    ("pcgym", "PC-Gym", reactor, "obs[1] > 329", lambda step: step.obs[1] > 329),
+    ("pcgym", "PC-Gym", reactor, "obs[1] > 326", lambda step: step.obs[1] > 326),
     (
         "bullet_safety_gym",
         "Bullet-Safety-Gym",

@@ -85,7 +85,7 @@ def _column(table: Table, name: str) -> str:
 
 def _role_columns(table: Table, layout: Layout, taken: Collection[str]) -> dict[str, str]:
     by_key = {key_of(name): name for name in reversed(table.names) if name not in taken}
-    roles: dict[str, str | None] = {}
+    roles: dict[str, str] = {}
     for role, keys in ROLES.items():
         found = [by_key[key] for key in keys if key in by_key]
         if role == "episode" and layout.episode_column:

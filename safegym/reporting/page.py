@@ -91,8 +91,8 @@ def _guarantee(certificate: Certificate, audit: Audit | None) -> list[_Markup]:
     parts.append(
         _tag(
             "p",
-            f"Green needs {_GOOD:.0%} or more with no doubt, and red is below {_POOR:.0%}. Your own "
-            "threshold may differ.",
+            f"Green means at least {_GOOD:.0%} with no doubt, red surely below {_POOR:.0%}, and amber anything else. "
+            "Your own threshold may differ.",
             class_="aside",
         )
     )

@@ -88,7 +88,7 @@ class MarginScorer:
         """The predicted clearance to each face, in units of its predicted spread."""
         outputs, faces = self.network(states), len(self.least_spread)
         room: Array = safe_set.clearances(states) + outputs[..., :faces]
-        return room / np.maximum(outputs[..., faces:], self.least_spread)  # type: ignore[no-any-return]
+        return room / np.maximum(outputs[..., faces:], self.least_spread)
 
     def __call__(self, states: Array, safe_set: SafeSet) -> Any:
         room = self.rooms(states, safe_set)
