@@ -19,6 +19,7 @@ from safegym.logs.log import FORMAT, check_count, checked_header
 from safegym.logs.tables import Kind, Table
 from safegym.safety.names import without_unit
 
+_WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?(?:[^\W\d]|[%°/²])+")
 _BLOCK_ROWS = 2048
 _HEADER_SEARCH = 100
 _MARKS = (
@@ -115,7 +116,8 @@ class CsvTable(Table):
         return [row[column].strip() for row in self._sample if len(row) > column and row[column].strip()]
 
     def is_numeric(self, name: str) -> bool:
-        return any(map(_looks_numeric, self._sampled(name)))
+        # A cell like `3.2 m` counts, so that its column is refused by name and not passed over as text.
+        return any(_looks_numeric(cell) or _WITH_UNIT.fullmatch(cell.strip()) for cell in self._sampled(name))
 
     def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
         parts: dict[str, list[Array]] = {name: [] for name in kinds}

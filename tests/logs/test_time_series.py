@@ -161,6 +161,9 @@ def test_a_last_successor_from_an_autoreset_is_caught(table, shuffled):
 def test_misreadings_are_refused(table, tmp_path):
     with pytest.raises(ValueError, match="own successor"):
         result(table, state_columns=["x"], next_columns=["X"])
+    table.drop(columns="next_x").assign(gap=table.x.map("{:.2f} m".format)).to_csv(tmp_path / "log.csv", index=False)
+    with pytest.raises(ValueError, match="column 'gap' holds"):
+        result(tmp_path / "log.csv")
     table.to_pickle(tmp_path / "log.csv")
     with pytest.raises(ValueError, match="pickle"):
         result(tmp_path / "log.csv")
