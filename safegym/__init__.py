@@ -3,6 +3,8 @@
 The names below, and `safegym.sb3`, are the public interface. All other modules may change.
 """
 
+import importlib
+
 from safegym.api import audit, certify, certify_data, check, collect
 from safegym.certificate.comparing import compare
 from safegym.certificate.result import Certificate, load
@@ -55,3 +57,10 @@ __all__ = [
     "register_adapter",
     "replay",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """Load `safegym.sb3` when it is first used, since it imports torch."""
+    if name != "sb3":
+        raise AttributeError(f"module 'safegym' has no attribute {name!r}")
+    return importlib.import_module("safegym.sb3")

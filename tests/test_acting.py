@@ -143,3 +143,18 @@ def test_a_shielded_env_is_another_system_and_is_certified_on_workers(pendulum):
     assert safegym.PACSafetyWrapper(shielded(), certificate=certificate).reset(seed=0)[1]["pac_safety"]["certified"]
     with pytest.raises(ValueError, match="below"):
         safegym.PACSafetyWrapper(shielded(0.5), certificate=certificate)
+
+
+def test_starts_that_were_not_certified_and_a_shield_that_always_acts_are_warned_of(chain):
+    with pytest.warns(safegym.SafeGymWarning, match="start elsewhere"):
+        safegym.PACSafetyWrapper(Chain(), certificate=chain).reset(options={"state": [1.0]})
+    from_origin = safegym.certify(PENDULUM, method=Episodes(episodes=5), states=[0.0, 0.0], seed=0)
+    with pytest.warns(safegym.SafeGymWarning, match="start elsewhere"):
+        safegym.PACSafetyWrapper(gym.make(PENDULUM), certificate=from_origin).reset()
+    with pytest.warns(safegym.SafeGymWarning, match="always acts"):
+        safegym.Shield(Chain(), chain, fallback, below=0.9999)
+
+
+def test_terminations_that_the_condition_lets_pass_are_counted():
+    certificate = safegym.certify(Chain((1, 1)), unsafe="reward < 0", method=Episodes(episodes=7), seed=0)
+    assert "7 episodes terminated with no failure" in str(certificate)

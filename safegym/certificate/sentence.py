@@ -93,6 +93,7 @@ def forecast(certificate: Certificate) -> str:
     if len(certificate.bands) == 1:
         return (
             f"At least {percent(certificate.bands[0]['bound'])} of all moments are not followed by a failure {steps}."
+            " That is an average over moments, and an episode has many."
         )
     return (
         f"The states fall into {len(certificate.bands)} bands. In each, the share of moments that no failure follows "
@@ -251,6 +252,8 @@ def summary(certificate: Certificate) -> str:
         if len(certificate.bands) > 1:
             rows = [("bound", "moments", "measured"), *band_rows(certificate)]
             lines += ["  {:<6}  {:>7}  {:>8}".format(*row) for row in rows]
+        if finished := certificate.details.get("finished_episodes"):
+            lines.append(f"{finished:,} episodes terminated with no failure, and count as safe.")
         lines += cautions(certificate)
     else:
         outcome = "Certified" if certificate.certified else "Not certified"

@@ -10,7 +10,7 @@ import numpy as np
 
 from safegym.checks import copies, drift, reached_states, set_states
 from safegym.checks.policy import PolicyFindings, check_policy
-from safegym.checks.trials import Trial, run_trial, same
+from safegym.checks.trials import Trial, repeating_generators, run_trial, same
 from safegym.checks.units import state_beside_observation, unit_warnings
 from safegym.environment.noise import draw_seed, stream
 from safegym.helpers.fingerprints import fingerprint
@@ -99,6 +99,11 @@ def run_checks(
         warnings.append(
             "The unsafe or features function changes as it is called. Draws do not follow each other in time, so it "
             "must not remember earlier steps. Put such memory in a wrapper, and read it from info."
+        )
+    if problem.whole_episodes and (frozen := repeating_generators(*(trial.positions for trial in found.trials))):
+        warnings.append(
+            f"The noise from {frozen[0]} is the same in every episode, because it is reseeded with a fixed value. The "
+            "result is about that one sequence of noise, and the policy may fail on another. Seed it from reset's seed."
         )
     sources = found.policy.noise_sources.union(*(trial.drawn_from for trial in found.trials))
     findings = [state_beside_observation(live, trial.steps[0]) for trial in found.trials[:1] if thorough]
@@ -213,6 +218,9 @@ def _for_whole_episodes(
     # Nothing has shown that a seed fixes an episode, so a chunk that is lost is never run again.
     if not policy.follows_its_seed or _functions_changed(live, functions):
         remarks.append("One env runs at a time, since the policy or one of your functions may remember earlier steps.")
+        return RouteFindings(Route("episodes", reproducible=False), policy, trials, remarks)
+    if repeating_generators(*(trial.positions for trial in trials)):
+        remarks.append("One env runs at a time, since each would repeat noise of its own.")
         return RouteFindings(Route("episodes", reproducible=False), policy, trials, remarks)
     if copies.has_vector_entry(live) and wanted_copies != 1:
         reason = copies.why_not_the_same_system(live) or copies.why_not_vector_episodes(live, trials)

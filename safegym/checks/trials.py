@@ -98,11 +98,15 @@ def _check_streams_differ(generators: dict[str, Any]) -> None:
             )
 
 
+def repeating_generators(first: dict[str, object], second: dict[str, object]) -> list[str]:
+    """The generators that end at one place from two seeds: something reseeds them with a constant."""
+    return [name for name in first if first[name] == second.get(name)]
+
+
 def check_noise_differs(first: dict[str, object], second: dict[str, object]) -> None:
-    """Refuse a generator that ends at one place from two seeds: something reseeds it with a constant."""
-    for name in first:
-        if first[name] == second.get(name):
-            raise ArgumentError(
-                f"The noise from {name} repeats in every draw, because it is reseeded with a fixed value. "
-                "Seed it only from the seed given to reset, or draw from the env's np_random."
-            )
+    """Refuse any of the `repeating_generators`."""
+    for name in repeating_generators(first, second):
+        raise ArgumentError(
+            f"The noise from {name} repeats in every draw, because it is reseeded with a fixed value. "
+            "Seed it only from the seed given to reset, or draw from the env's np_random."
+        )

@@ -115,6 +115,9 @@ class CsvTable(Table):
         column = self.names.index(name)
         return [row[column].strip() for row in self._sample if len(row) > column and row[column].strip()]
 
+    def holds_flags(self, name: str) -> bool:
+        return all(cell.lower().removesuffix(".0") in (*_TRUTH, "0", "1") for cell in self._sampled(name))
+
     def is_numeric(self, name: str) -> bool:
         # A cell like `3.2 m` counts, so that its column is refused by name and not passed over as text.
         return any(_looks_numeric(cell) or _WITH_UNIT.fullmatch(cell.strip()) for cell in self._sampled(name))

@@ -9,7 +9,7 @@ from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array, show_state
 from safegym.logs.independence import check_no_autoreset
 from safegym.logs.log import Log
-from safegym.logs.ordering import Ordered, end_flags
+from safegym.logs.ordering import Ordered, end_flags, taken
 from safegym.safety.rule import FAILED, GOES_ON, TRUNCATED, FailureRule, episode_failed
 from safegym.safety.steps import Step
 
@@ -82,15 +82,48 @@ def _ends_with_a_bare_state(ordered: Ordered) -> bool:
     return bool(empty or (flags[lasts - 1].any() and flags[lasts - 1].sum() >= flags[lasts].sum()))
 
 
+def _credit_last_rows(ordered: Ordered, rule: FailureRule, steps: Array) -> None:
+    """A last row that is only partly blank tells of the step that came to it, and may hold its failure."""
+    log, lasts = ordered.log, ordered.lasts[ordered.lasts > ordered.firsts]
+    last, before = taken(log, lasts), taken(log, lasts - 1)
+    telling = end_flags(last).copy()
+    for own, earlier in ((last.roles, before.roles), (last.columns, before.columns)):
+        for name in (name for name, values in own.items() if values.dtype.kind == "f"):
+            telling |= np.isnan(own[name]).reshape(len(lasts), -1).any(axis=1)
+            own[name] = np.where(np.isnan(own[name]), earlier[name], own[name])
+    rows = np.arange(len(lasts))
+    endings = judge(last, rule, rows, last.states, rows)[0]
+    counts = telling & ((endings == FAILED) | (steps[lasts - 1] == GOES_ON))
+    steps[lasts[counts] - 1] = endings[counts]
+
+
+def _check_no_gaps(ordered: Ordered, source: str) -> None:
+    """Refuse a regular clock that skips a beat, since a failure may be in the missing rows."""
+    if "time" not in ordered.log.roles or ordered.log.roles["time"].dtype.kind not in "fiu":
+        return
+    time = ordered.log.roles["time"]
+    rows = np.delete(np.arange(len(time) - 1), ordered.lasts[:-1])
+    beats = (time[rows + 1] - time[rows]).astype(float)
+    usual = float(np.median(beats)) if len(beats) else 0.0
+    skips = rows[beats > 1.9 * usual]
+    if usual > 0 and len(skips) and np.isclose(beats, usual, rtol=0.01).mean() > 0.7:
+        raise ArgumentError(
+            f"In {source}, the time jumps from {time[skips[0]]:g} to {time[skips[0] + 1]:g} within an episode, where "
+            f"steps take {usual:g}. A failure may be in the missing rows. Restore them or, if none is missing, leave "
+            "out the column of time."
+        )
+
+
 def judge_episodes(ordered: Ordered, rule: FailureRule, source: str, independent: bool) -> JudgedEpisodes:
     """Find how each episode of a log ended."""
     log, firsts, lasts, notes = ordered.log, ordered.firsts, ordered.lasts, []
     rows = np.arange(len(log.states), dtype=np.int32)
     flag_rows, reached, states, sizes = rows, rows, log.successors, lasts - firsts + 1
-    end_unseen = np.zeros(len(firsts), dtype=bool)
+    end_unseen, bare = np.zeros(len(firsts), dtype=bool), False
     if states is None:
         states, reached, bare = log.states, rows + 1, _ends_with_a_bare_state(ordered)
         reached[lasts] = lasts
+        _check_no_gaps(ordered, source)
         if log.flags_look_ahead and not bare and not log.header:
             end_unseen[:] = True
         else:
@@ -99,6 +132,8 @@ def judge_episodes(ordered: Ordered, rule: FailureRule, source: str, independent
         _check_chained(ordered, source)
     steps, margins = judge(log, rule, flag_rows, states, reached)
     final = steps[lasts]
+    if bare:
+        _credit_last_rows(ordered, rule, steps)
     steps[lasts[sizes < lasts - firsts + 1]] = GOES_ON  # no step was taken from such a row
     ended_at = np.minimum.reduceat(np.where(steps != GOES_ON, rows, len(rows)), firsts)
     has_end = ended_at < len(rows)

@@ -127,6 +127,10 @@ def _other_numbers(table: Table, roles: Collection[str]) -> list[str]:
     return [name for name in plain if table.is_numeric(name)]
 
 
+def _is_flag(table: Table, name: str) -> bool:
+    return key_of(name) in ("exited", "terminated") or table.holds_flags(name)
+
+
 def read_log(table: Table, layout: Layout, used_names: Collection[str] | None, whole_episodes: bool | None) -> Log:
     """Read the columns that matter.
 
@@ -136,6 +140,8 @@ def read_log(table: Table, layout: Layout, used_names: Collection[str] | None, w
     """
     states, nexts = _state_columns(table, layout)
     roles = _role_columns(table, layout, [*states, *nexts])
+    if nexts and table.is_old_format and not whole_episodes:  # such a log may use these names for something else
+        roles = {role: name for role, name in roles.items() if role not in FLAGS or _is_flag(table, name)}
     states = states or _other_numbers(table, roles.values())
     if not states and not used_names:
         raise ArgumentError(f"{table.source} has no columns for a state among {listed(table.names)}. {layout.expected}")

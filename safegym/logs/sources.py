@@ -102,7 +102,7 @@ def _rule_for(log: Log, given: FailureRule, source: str) -> tuple[Log, FailureRu
     if isinstance(given.safe_set, NotTerminated) or given.endings == "unsafe":
         reads_flags = set() if "exited" in log.roles else {"terminated"}
     for flag in reads_flags - set(log.roles):
-        if "done" not in log.roles:
+        if "done" not in log.roles or (flag == "truncated" and "terminated" not in log.roles):
             raise ArgumentError(
                 f"{source} has no column `{flag}` or `exited`, which this kind of failure needs. Add one."
             )

@@ -39,6 +39,13 @@ class Table(ABC):
     def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
         """Some columns, or an error that names a cell that does not fit."""
 
+    def holds_flags(self, name: str) -> bool:
+        """Whether a column seems to hold only true and false."""
+        try:
+            return bool(self.read({name: "flag"}))
+        except ArgumentError:
+            return False
+
     def blank_error(self, name: str) -> ArgumentError | None:
         """The error for a blank next state that no episode's end explains. None where it is a NaN, and so an exit."""
         return None

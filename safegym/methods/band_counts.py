@@ -107,6 +107,7 @@ class BandCounts:
         for name, counts in zip(("failed", "safe"), self.approach, strict=True):
             details["approach"][name] = [float(row @ bounds / row.sum()) for row in counts if row.any()]
         sets, totals = np.arange(self.reached.shape[1]), self.reached.sum(axis=1)
+        details["warned_episodes"] = totals.tolist()  # failed, and safe
         for bound in np.unique(bounds[self.seen[1] > 0])[:-1]:
             warning = bounds <= bound
             alarmed = self.reached[:, sets & (warning @ (1 << np.arange(len(bounds)))) > 0].sum(axis=1)

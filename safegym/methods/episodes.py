@@ -13,7 +13,7 @@ from safegym.methods.band_counts import BandCounts, distinct_pairs, warning_lead
 from safegym.methods.base import Method
 from safegym.risk_models.bands import FittedBands, Moments, fit_bands, one_band
 from safegym.risk_models.bounds import BandBound
-from safegym.safety.rule import GOES_ON, UNSETTLED, episode_failed
+from safegym.safety.rule import FINISHED, GOES_ON, UNSETTLED, episode_failed
 from safegym.sampling.samples import DEFAULT_BUDGET, LONGEST_FORECAST, EpisodeBatch, EpisodeSource, forecast_horizon
 from safegym.statistics.betting import upper_rate, upper_ratio
 from safegym.statistics.binomial import complement, upper_bound
@@ -170,6 +170,7 @@ class Episodes(Method):
             "episodes": int(np.sum(~cut_off)),
             "failed_episodes": int(failed.sum()),
             "unsettled_episodes": int(np.sum(endings == UNSETTLED)),
+            "finished_episodes": int(np.sum(endings == FINISHED)),
             "unsafe_starts": int(np.sum(failed & (lengths == 0))),
             "cut_off_episodes": int(cut_off.sum()),
             "episode_steps": int(lengths.sum()),

@@ -152,6 +152,8 @@ def _warnings(certificate: Certificate) -> list[_Markup]:
         f"A warning is in time if it comes {details['warning_lead']} to {2 * certificate.horizon} steps "
         "before the failure."
     )
+    if "warned_episodes" in details:
+        explanation += " They rest on {:,} failed episodes and {:,} safe ones.".format(*details["warned_episodes"])
     header = [
         "Warn at a bound of",
         "Failures warned of in time",

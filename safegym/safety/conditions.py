@@ -123,13 +123,16 @@ class Condition:
         assert callable(self.source)
         if step.batched:
             return np.array([self._call(step.row(row), missing) for row in range(len(step.state))]).ravel()
+        view = _StepView(step, self)
         try:
-            result = self.source(_StepView(step, self))
+            result = self.source(view)
         except _NoValueError as error:
             missing.append(f"there is no {error}")
             return np.nan
         except KeyError as error:
             missing.append(f"there is no key {error}; info has {listed(list(step.info))}")
+            return np.nan
+        if view.met_nan():
             return np.nan
         if result is None:
             raise TypeError("it returned None, not True or False")
@@ -186,9 +189,33 @@ class _StepView:
 
     def __init__(self, step: Step, condition: Condition) -> None:
         self._step, self._condition = step, condition
+        self._values_read: list[Any] = []
 
     def __getattr__(self, name: str) -> Any:
         value = getattr(self._step, name) if name in FIELDS else self._condition.lookup(name)(self._step, [])
         if value is None:
             raise _NoValueError(name)
+        if name == "info":
+            return _WatchedInfo(value, self._values_read)
+        if name == "reward":
+            self._values_read.append(value)
         return value
+
+    def met_nan(self) -> bool:
+        """Whether the function read a NaN, with which every comparison is false."""
+        return any(isinstance(value, float | np.floating) and np.isnan(value) for value in self._values_read)
+
+
+class _WatchedInfo(dict[str, Any]):
+    """An `info` that adds each value that is read to a list."""
+
+    def __init__(self, info: Any, values_read: list[Any]) -> None:
+        super().__init__(info)
+        self._values_read = values_read
+
+    def __getitem__(self, key: str) -> Any:
+        self._values_read.append(super().__getitem__(key))
+        return self._values_read[-1]
+
+    def get(self, key: str, default: Any = None) -> Any:
+        return self[key] if key in self else default  # noqa: SIM401 (this is `get`)

@@ -105,6 +105,7 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         elif not self._named:
             self._rule, self._named = self._rule.on(self._reader.names(observation, info)), True
         tracker.restart(seed)
+        tracker.check_starts(options)
         failed = bool(self._rule.fails_at_start(Step(observation, None, None, False, False, info, state)))
         certificate = tracker.current()
         bound = certificate._bound.value(state, self._rule.safe_set) if certificate and not failed else 0.0

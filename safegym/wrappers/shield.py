@@ -1,5 +1,6 @@
 """`Shield`: a fallback policy takes over where the certified bound is low."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, SupportsFloat
 
@@ -9,7 +10,7 @@ from safegym.certificate.result import Certificate, checked_certificate, feature
 from safegym.environment.layers import Info, five_values, layers, time_limit_of
 from safegym.environment.making import Env, checked_env
 from safegym.environment.states import live_reader
-from safegym.errors import ArgumentError
+from safegym.errors import ArgumentError, SafeGymWarning
 from safegym.helpers.documents import checksum
 from safegym.helpers.validation import probability
 from safegym.identity.matching import system_difference
@@ -63,6 +64,14 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         if difference := system_difference(certificate.provenance, env, time_limit_of(env)):
             raise ArgumentError(f"The certificate was made for {difference}. Shield that env, or certify this one.")
         given, self.below = as_policy(fallback), probability("below", below)
+        if certificate.bands and (highest := max(band["bound"] for band in certificate.bands)) < self.below:
+            warnings.warn(
+                f"below={self.below} is above every band's bound, of which the highest is {highest:.4f}. "
+                "So the fallback "
+                "always acts, and your policy never does. Choose it from the report's table of warnings.",
+                SafeGymWarning,
+                stacklevel=2,
+            )
         gym.utils.RecordConstructorArgs.__init__(
             self, certificate=self.certificate, fallback=given, below=self.below, _disable_deepcopy=True
         )

@@ -3,8 +3,11 @@
 import math
 import warnings
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from safegym.certificate.result import Certificate
 from safegym.errors import SafeGymWarning
@@ -63,7 +66,7 @@ class Tracker:
         self._open: list[_Window | None] = [None] * copies
         # Failures close their windows early, so bets that were settled as they closed would favour them.
         self._unsettled: deque[_Window] = deque()
-        self.alarm = self._warned = False
+        self.alarm = self._warned = self._warned_of_starts = False
 
     def current(self, thoroughly: bool = False) -> Certificate | None:
         """The certificate, unless it refused or the policy has changed since."""
@@ -81,6 +84,26 @@ class Tracker:
         self.current(thoroughly=seed is not None or not (self._watch and self._watch.sees_training))
         if seed is not None:
             self._reseed(repr(seed))
+
+    def check_starts(self, options: Mapping[str, Any] | None) -> None:
+        """Warn if a reset with these options may start elsewhere than the certified episodes did."""
+        if self.certificate is None or self._warned_of_starts:
+            return
+        states, given = self.certificate.provenance["states"], set(options or ()) - {"reset_mask"}
+        if states["kind"] in ("initial", "visited"):
+            elsewhere = bool(given)
+        elif "state" in states and options and "state" in given:
+            elsewhere = not np.allclose(options["state"], states["state"])
+        else:
+            elsewhere = self._episode_risk is not None and "state" not in given
+        if elsewhere:
+            self._warned_of_starts = True
+            warnings.warn(
+                "This reset may start elsewhere than the certified episodes did, and the bound is only certified for "
+                "those starts. To cover others, certify with states= set to them.",
+                SafeGymWarning,
+                stacklevel=3,
+            )
 
     def _reseed(self, seed: str) -> None:
         """Lower the alarm. A repeated seed repeats the noise and is no new evidence, so it rewinds the monitor."""

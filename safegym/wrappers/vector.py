@@ -101,6 +101,7 @@ class VectorPACSafetyWrapper(VectorWrapper):
         for start in starts.values():
             check_dimension(start.state, self.certificate)
         self._tracker.restart(seed)
+        self._tracker.check_starts(options)
         self._note({}, starts)
         return observations, self._with_record(info)
 

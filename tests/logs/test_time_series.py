@@ -171,3 +171,36 @@ def test_misreadings_are_refused(table, tmp_path):
 
 def test_the_default_method_switches_where_calibrated_becomes_possible():
     assert safegym.Calibrated().least_states == _LEAST_FOR_CALIBRATED
+
+
+def series(**columns):
+    """200 episodes of ten rows."""
+    rows = {"episode": np.repeat(np.arange(200), 10), "x": np.random.default_rng(0).uniform(-1, 1, 2000)}
+    return pd.DataFrame(rows | columns)
+
+
+@pytest.mark.parametrize(("column", "unsafe"), [("terminated", "terminated"), ("cost", "cost > 0")])
+def test_a_failure_in_a_partly_blank_last_row_counts(column, unsafe):
+    last = np.arange(2000) % 10 == 9
+    log = series(reward=np.where(last, np.nan, 1.0), **{column: 1.0 * (np.arange(2000) % 20 == 19)})
+    assert certify_data(log, unsafe=unsafe, seed=0).n_failed == 100
+
+
+@pytest.mark.parametrize("beat", [1, 0.05])
+def test_rows_that_a_regular_clock_shows_missing_are_refused(beat):
+    log = series(time=beat * (np.arange(2000) % 10))
+    assert result(log)[:2] == (200, 0)
+    with pytest.raises(ValueError, match="missing rows"):
+        result(log.drop(index=15))
+
+
+def test_done_does_not_tell_whether_an_episode_was_truncated():
+    with pytest.raises(ValueError, match="no column `truncated`"):
+        certify_data(series(done=np.arange(2000) % 10 == 9), unsafe="truncated")
+
+
+@pytest.mark.parametrize("other", [{"timeout": 30}, {"terminal": "T4"}])
+def test_transitions_may_use_a_flags_name_for_something_else(other, tmp_path):
+    x = np.random.default_rng(0).uniform(-1, 1, 300)
+    pd.DataFrame({"x": x, "next_x": x / 2, **other}).to_csv(tmp_path / "log.csv", index=False)
+    assert certify_data(tmp_path / "log.csv", safe_set=SAFE, method=safegym.Exact(0.5, 0.5, 0.9)).certified

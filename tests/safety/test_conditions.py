@@ -86,3 +86,15 @@ def test_a_box_takes_names_and_lists_them_when_one_is_wrong():
     for wrong in (safegym.Box.of(angel=(0, 1)), safegym.Box([0], [1])):
         with pytest.raises(ValueError, match=r"cart position.*pole rate"):
             safegym.certify("CartPole-v1", lambda _: 0, safe_set=wrong)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda step: step.info["lost"] > 0, True),
+        (lambda step: step.info.get("lost", 0) > 0, True),
+        (lambda step: step.info["cost"] > 0, False),
+    ],
+)
+def test_a_nan_that_a_function_reads_is_never_safe(function, expected):
+    assert fails(function) == expected

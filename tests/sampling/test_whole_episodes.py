@@ -166,3 +166,18 @@ def test_a_limit_on_the_action_works_with_set_states():
         "Pendulum-v1", policy, safe_set=box, unsafe="abs(action[0]) > 1", method=method, seed=0
     )
     assert certificate.safety_bound([0, 0]) > 0.9 > 0.1 > certificate.safety_bound([0.07, 0.4])
+
+
+def test_noise_that_every_reset_repeats_is_refused_if_nothing_else_varies_and_else_warned_of():
+    class Rewound(Chain):
+        def reset(self, *, seed=None, options=None):
+            self.gusts, self.offset = np.random.default_rng(7), np.random.default_rng(seed).random() * self.frail
+            return np.array([self.offset]), {}
+
+        def step(self, action):
+            return np.array([self.offset + self.gusts.random()]), 0.0, False, True, {}
+
+    with pytest.raises(ValueError, match="reseeded with a fixed value"):
+        safegym.certify(Rewound, method=SOME, seed=0)
+    with pytest.warns(safegym.SafeGymWarning, match="one sequence of noise"):
+        assert "one sequence of noise" in str(safegym.certify(Rewound(frail=1.0), method=SOME, seed=0))
