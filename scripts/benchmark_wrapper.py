@@ -8,7 +8,7 @@ from common import CARTPOLE_SET, IDS, paper_method, print_table, timed
 
 import safegym
 
-STEPS, ROUNDS = 2000, 15
+STEPS, ROUNDS = 1000, 11
 
 
 def balance(observation):

@@ -7,6 +7,7 @@ import numpy as np
 
 from safegym.checks.trials import Trial, check_noise_differs, is_over, run_trial, same
 from safegym.environment.noise import draw_seed, find_generators, position
+from safegym.environment.states import flat_state
 from safegym.sampling import by_episode
 from safegym.sampling.chunks import Route
 from safegym.sampling.live import LiveProblem
@@ -20,7 +21,8 @@ def two_episodes(live: LiveProblem, rng: np.random.Generator, steps: int = _STEP
     seeds = draw_seed(rng), draw_seed(rng)
     first, second = (run_trial(live, seed, None, steps) for seed in seeds)
     # Whole episodes that differ all the same are sound samples of the env as it is, and get a warning.
-    if not live.problem.whole_episodes or same(first.path, second.path):
+    actions = (flat_state(trial.steps[-1].action) for trial in (first, second))
+    if not live.problem.whole_episodes or (same(first.path, second.path) and same(*actions)):
         check_noise_differs(first.positions, second.positions)
     return [first, second]
 

@@ -10,7 +10,7 @@ from safegym.safety.sets import SafeSet
 from safegym.sampling.samples import Examples
 from safegym.statistics.binomial import upper_bound
 
-_MANY_FACES, _FEW_COORDINATES, _MOST_STRETCHES = 12, 3, 20
+_MANY_FACES, _FEW_COORDINATES, _MOST_STRETCHES = 20, 3, 20
 _CLEAR_LEAD, _FAR_BEHIND = 0.85, 1.3  # shares of the best loss so far
 _UPDATES, _QUICK_UPDATES = 4000, 600
 _LEAST_INTEREST = 0.4  # as a share of the mean, so that no region goes unseen

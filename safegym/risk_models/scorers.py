@@ -50,7 +50,21 @@ class Network:
             values = np.maximum(values.dot(weights) + bias, 0.0)
         return np.asarray(values)
 
+    @functools.cached_property
+    def _folded(self) -> tuple[Array, Array, list[Array]]:
+        """The layers with the standardising taken into the first, and later biases fed by a unit that is always 1."""
+        (scaling, shift), (first, bias) = self._factors, self.layers[0]
+        later = [np.vstack(layer) for layer in self.layers[1:]]
+        later[:-1] = [np.column_stack([weights, np.eye(len(weights))[-1]]) for weights in later[:-1]]
+        return np.column_stack([scaling @ first, np.zeros(len(scaling))]), np.append(shift @ first + bias, 1.0), later
+
     def __call__(self, states: Array) -> Array:
+        if states.ndim == 1 and len(self.layers) > 1 and self._is_linear:  # a wrapper calls this at every step
+            weights, bias, later = self._folded
+            values: Array = states.dot(weights) + bias
+            for weights in later:
+                values = np.maximum(values, 0.0).dot(weights)
+            return values
         weights, bias = self.layers[-1]
         return np.asarray(self.features(states).dot(weights) + bias)
 
@@ -108,7 +122,7 @@ class ExitScorer:
     network: Network
 
     def __call__(self, states: Array, safe_set: SafeSet) -> Any:
-        return self.network(states)[..., 0]
+        return self.network(states).T[0]
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "exit", "network": self.network.to_dict()}

@@ -82,6 +82,8 @@ class FailureRule:
 
     def ending(self, step: Step) -> Any:
         """How a step ended, or an array of that for a batch of steps."""
+        if not (step.batched or step.terminated or step.truncated or self.unsafe):  # by far the commonest step
+            return GOES_ON if self.safe_set.holds_one(step.state) else FAILED
         pick: Any = np.where if step.batched else _pick
         termination, goal = self._termination
         if goal is not None:

@@ -117,10 +117,8 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
             raise gym.error.ResetNeeded("certify() used this env for sampling. Call reset before step.")
         observation, reward, terminated, truncated, info = five_values(self.env.step(action))
         self.latest_state = state = self._reader.read(observation, info)
-        ending, tracker = (
-            self._rule.ending(Step(observation, action, reward, terminated, truncated, info, state)),
-            self._tracker,
-        )
+        ending = self._rule.ending(Step(observation, action, reward, terminated, truncated, info, state))
+        tracker = self._tracker
         inside, certificate = not tracker.is_failure(ending), tracker.current()
         bound = certificate._bound.value(state, self._rule.safe_set) if certificate and inside else 0.0
         record = tracker.record(bound, inside, tracker.note_step(0, ending, bound))
