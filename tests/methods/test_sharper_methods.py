@@ -8,7 +8,7 @@ import pytest
 import safegym
 from safegym import Calibrated, Exact
 from safegym.certificate.bounds import bound_from_dict
-from safegym.risk_models import choosing, fitting
+from safegym.risk_models import choosing, fitting, fitting
 from safegym.risk_models.bounds import CalibratedBound, RiskModel
 from safegym.sampling.samples import Examples
 from scripts import hard_systems
@@ -59,9 +59,16 @@ def test_every_model_survives_a_file_and_agrees_on_one_state_and_many():
     states = shape.sample(rng, 2500)
     successors = states + rng.normal(0, 0.2, states.shape)
     examples = Examples(states, ~shape.contains(successors), shape.clearances(successors), np.ones(len(states)))
-    with choosing.fitting.quietly():
-        scorers = [scorer for _, scorer, _ in choosing._candidates(examples, shape, rng)]
-    assert len(scorers) == 4
+    with fitting.quietly():
+        polynomial = fitting.polynomial_margin(examples, shape)
+        scorers = [
+            polynomial,
+            fitting.with_hazards(polynomial, examples, shape),
+            fitting.network_margin(examples, shape, rng, 600),
+            fitting.network_exits(examples, rng, 600, sharp=False),
+            fitting.network_ranks(states, fitting.least_margins(examples), rng, updates=600),
+            fitting.forest_exits(examples, rng)[0],
+        ]
     for scorer in scorers:
         link = choosing.fit_link(scorer(states, shape), examples.exited, True)
         bound = CalibratedBound(RiskModel(scorer, *link), 0.01, 0.1)

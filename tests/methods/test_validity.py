@@ -59,7 +59,7 @@ def test_exact_is_false_without_q(monkeypatch):
 @pytest.mark.parametrize("model", USELESS)
 @pytest.mark.parametrize("risk", [0.03, 0.4])
 def test_calibrated_with_a_useless_model_just_past_the_threshold(model, risk, monkeypatch):
-    monkeypatch.setattr(calibrated, "fit_risk_model", lambda *_: (USELESS[model], model))
+    monkeypatch.setattr(calibrated, "fit_risk_model", lambda *_, **__: (USELESS[model], model))
     assert at_most(count_false(CALIBRATED, risk, 0.201), TRIALS, DELTA)
 
 
@@ -73,6 +73,6 @@ def test_calibrated_is_false_without_q(monkeypatch):
         floor = float(upper_bound(0, n_draws, level))
         return calibration_design.Design(n_states, n_draws, level, tolerated, floor) if tolerated >= 0 else None
 
-    monkeypatch.setattr(calibrated, "fit_risk_model", lambda *_: (USELESS["constant"], "constant"))
+    monkeypatch.setattr(calibrated, "fit_risk_model", lambda *_, **__: (USELESS["constant"], "constant"))
     monkeypatch.setattr(calibration_design, "design_for", uncorrected)
     assert not at_most(count_false(CALIBRATED, 0.03, 0.201, trials=40), 40, DELTA)

@@ -171,7 +171,7 @@ def test_statistics_are_matched_by_shape_and_must_have_seen_data():
     assert safegym.check("CartPole-v1", SB3Policy(model, vecnormalize=statistics), safe_set=CARTPOLE_SET)
     other = VecNormalize(make_vec_env("Pendulum-v1"))
     other.reset()
-    with pytest.raises(ValueError, match="shape"):
+    with pytest.raises(ValueError, match=r"statistics are of .*\(3,\).* the env gives .*\(4,\)"):
         safegym.certify("CartPole-v1", SB3Policy(model, vecnormalize=other), safe_set=CARTPOLE_SET)
 
 
