@@ -33,12 +33,19 @@ class Heartbeat:
                 memory = mmap.mmap(opened.fileno(), _BYTES)
         self._cells = memoryview(memory).cast("d")
         self._state = np.frombuffer(memory)[_STATE:]
+        self._latest: tuple[Array, int] = np.empty(0), 0
 
     def at(self, state: Array, others: int = 0) -> None:
         """Note that the env or the policy is about to work on this state, in a batch with some others."""
-        cells, size = self._cells, len(state)
-        cells[_BEATS] += 1
-        cells[_SIZE], cells[_OTHERS] = size, others
+        self._cells[_BEATS] += 1
+        if self.shared:
+            self._write(state, others)
+        else:  # nobody else can look, so the copy waits until it is asked for
+            self._latest = state, others
+
+    def _write(self, state: Array, others: int) -> None:
+        size = len(state)
+        self._cells[_SIZE], self._cells[_OTHERS] = size, others
         if size > _KEPT:
             self._state[:] = state[:_KEPT]
         else:
@@ -46,6 +53,8 @@ class Heartbeat:
 
     def where(self) -> str:
         """The state under way, in words."""
+        if not self.shared:
+            self._write(*self._latest)
         size, others = int(self._cells[_SIZE]), int(self._cells[_OTHERS])
         if others:
             return f"in a batch of {others + 1:,} states that begins with {show_state(self._state[:size])}"

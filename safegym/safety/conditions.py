@@ -109,6 +109,17 @@ class Condition:
             return None
         return expressions.margin_evaluator(expressions.parse(self.source), self.lookup)
 
+    @functools.cached_property
+    def needs_an_ending(self) -> bool:
+        """Whether it is false on every step that is neither terminated nor truncated, whatever else is unknown."""
+        if not isinstance(self.source, str):
+            return False
+        unknown = Step(None, None, None, False, False, None, np.full(len(self.state_names), np.nan))
+        try:
+            return not self.columns and bool(self._value(unknown, []) == 0)
+        except ArgumentError:
+            return False
+
     @property
     def has_margin(self) -> bool:
         """Whether comparisons tell how near a step came to failing."""

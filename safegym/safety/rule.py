@@ -82,8 +82,9 @@ class FailureRule:
 
     def ending(self, step: Step) -> Any:
         """How a step ended, or an array of that for a batch of steps."""
-        if not (step.batched or step.terminated or step.truncated or self.unsafe):  # by far the commonest step
-            return GOES_ON if self.safe_set.holds_one(step.state) else FAILED
+        if not (step.batched or step.terminated or step.truncated):  # by far the commonest step
+            unsafe = self.unsafe is not None and not self.unsafe.needs_an_ending and self.unsafe.holds(step)
+            return GOES_ON if not unsafe and self.safe_set.holds_one(step.state) else FAILED
         pick: Any = np.where if step.batched else _pick
         termination, goal = self._termination
         if goal is not None:

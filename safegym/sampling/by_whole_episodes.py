@@ -53,6 +53,7 @@ class _Allowance:
 
 def _run_in_copies(live: LiveProblem, wave: list[Path], allowance: _Allowance, on_step: OnStep | None) -> None:
     rule, seen, condition = live.problem.rule, live.seen, live.problem.rule.margin_condition
+    needs_masks = live.policy.needs_masks
     running, observations, memory = [], [], None
     for handle, path in zip(live.handles(len(wave)), wave, strict=True):
         heartbeat.at(np.empty(0) if path.start is None else path.start)
@@ -82,7 +83,7 @@ def _run_in_copies(live: LiveProblem, wave: list[Path], allowance: _Allowance, o
             path.states.append(step.state)
             if ending == GOES_ON and steps_left:
                 going_on.append(slot)
-                observations.append(seen(handle, step))
+                observations.append(seen(handle, step) if needs_masks else step.obs)
             else:
                 path.ending = ending or TRUNCATED
         if len(going_on) < len(running):

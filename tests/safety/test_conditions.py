@@ -98,3 +98,24 @@ def test_a_box_takes_names_and_lists_them_when_one_is_wrong():
 )
 def test_a_nan_that_a_function_reads_is_never_safe(function, expected):
     assert fails(function) == expected
+
+
+def test_a_condition_is_passed_over_only_on_steps_where_it_cannot_hold():
+    rng, passed_over = random.Random(0), 0
+    parts = ["terminated", "truncated", "reward < 0", "info.cost > 0", "gap == gap", "any(state > 6)", "obs[0] != 1"]
+    parts += ["0 * gap", "min(gap, 0)", "max(action[0], terminated)", "terminated * reward", "terminated < gap"]
+
+    def text(depth):
+        if depth == 0:
+            return rng.choice(["", "not "]) + rng.choice(parts)
+        return f"{rng.choice(['', 'not '])}({text(depth - 1)} {rng.choice(['and', 'or'])} {text(rng.randrange(depth))})"
+
+    for _ in range(1500):
+        rule = FailureRule.of(None, text(rng.randrange(3)), None).on(("gap", "speed"))
+        passed_over += rule.unsafe.needs_an_ending
+        for _ in range(4):
+            obs, action, reward, cost, gap = rng.choices([-1.0, 0.0, 1.0, 7.0, np.nan], k=5)
+            step = Step(np.array([obs]), np.array([action]), reward, False, False, {"cost": cost}, np.array([gap, 1]))
+            if not np.isnan(gap):
+                assert (rule.ending(step) == FAILED) == rule.unsafe.holds(step), rule.unsafe
+    assert passed_over > 50
