@@ -14,16 +14,16 @@ from safegym.methods.calibration_design import LEVELS, RISKY, Design, best_desig
 from safegym.risk_models.bounds import CalibratedBound, RiskModel, spread
 from safegym.risk_models.choosing import doubt_about, fit_risk_model, is_nearly_certain
 from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source, joined_samples
-from safegym.statistics.binomial import complement, trials_for_no_hit, upper_bound
+from safegym.statistics.binomial import complement, randomised_upper_bound, trials_for_no_hit, upper_bound
 
 _FITTING_SHARE = 0.27
 _DOUBTFUL = 0.1
 _MOST_DRAWS = 20_000
 
 
-def calibrate(rates: Array, samples: Samples, design: Design) -> float:
+def calibrate(rates: Array, samples: Samples, design: Design, rng: np.random.Generator) -> float:
     """The least inflation that covers the upper bound of all states but the `design.tolerated` worst."""
-    uppers = upper_bound(samples.exits, samples.n_draws, design.level)
+    uppers = randomised_upper_bound(samples.exits, samples.n_draws, design.level, rng.random(len(rates)))
     scores = np.maximum(0, uppers - rates - design.floor) / spread(rates)
     # A state that the budget did not reach gets the worst score that there is.
     scores = np.append(scores, np.full(design.n_states - len(scores), 1 / spread(0.0)))
@@ -117,7 +117,7 @@ class Calibrated(StateMethod):
         draws = next(n_states * n_draws for n_states, n_draws in sizes if n_draws == design.n_draws)
         # All is fixed by here, before the samples that carry the guarantee are drawn.
         samples = _calibration_samples(source, model, design, draws)
-        inflation = calibrate(model.estimates(samples.states, source.safe_set), samples, design)
+        inflation = calibrate(model.estimates(samples.states, source.safe_set), samples, design, rng)
         details = {
             "model": family,
             "examples": len(examples.states),

@@ -67,8 +67,11 @@ def _tails(n_draws: int, rates: Array, correlation: float) -> Array:
 
 
 def _uncovered(n_draws: int, level: float, risks: Array, tails: Array) -> Array:
-    """The chance that a state's upper bound is above each of `risks`, if its exits follow `tails`."""
-    return np.take_along_axis(tails, np.searchsorted(_uppers(n_draws, level), risks, side="right") - 1, axis=0)
+    """About the chance that a state's randomised upper bound is above each of `risks`, if its exits follow `tails`."""
+    covered = np.interp(risks, _uppers(n_draws, level), np.arange(n_draws + 1))  # exits, with a fraction of the next
+    whole = np.minimum(covered.astype(int), n_draws - 1)
+    fewer, more = (np.take_along_axis(tails, exits, axis=0) for exits in (whole, whole + 1))
+    return np.asarray(fewer + (covered - whole) * (more - fewer))
 
 
 @functools.lru_cache(maxsize=1024)

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from safegym.helpers.validation import Array
 from safegym.risk_models.scorers import ExitScorer, ForestScorer, MarginScorer, Network
@@ -23,6 +24,7 @@ _MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 4
 _LEAST_UPDATES, _MOST_PASSES = 300, 150
 _SHARP: dict[str, Any] = {"focus": True, "step_size": 0.05, "decay": 0.002}
 _TREES, _LEAVES = 24, 96
+_ROUNDING = 1e-5  # of single precision, with some room, as a share of a clearance's spread
 
 _Solver = Callable[[Array, Array], Array]
 
@@ -172,19 +174,54 @@ def network_ranks(states: Array, margins: Array, rng: np.random.Generator, **opt
     return ExitScorer(trained_network(states, np.log(ranks) + 1, rng, classify=False, **options))
 
 
+def _linear_faces(examples: Examples) -> Array:
+    """For each face, whether the clearance reached is exactly linear in the state.
+
+    Such are the limits on a position whose step is its speed times the time step.
+    """
+    if len(examples.states) < _EXAMPLES_A_FEATURE * (examples.states.shape[1] + 1):
+        return np.zeros(examples.clearances.shape[1], dtype=bool)
+    features = _inputs(examples.states).features(examples.states)
+    errors = examples.clearances - features @ _least_squares(features, examples.clearances)
+    return np.asarray(np.abs(errors).max(axis=0) < _ROUNDING * examples.clearances.std(axis=0))
+
+
+def _with_edges(scorer: ExitScorer, states: Array, clearances: Array) -> ExitScorer:
+    """The scorer with units added that make its score plunge where one of some linear clearances is negative."""
+    inputs = dataclasses.replace(scorer.network, layers=()).features(states)
+    edges = _least_squares(inputs, clearances) / clearances.std(axis=0)
+    (first, first_bias), (second, second_bias), (last, last_bias) = scorer.network.layers
+    layers = (
+        (np.hstack([first, -edges / _ROUNDING]), np.append(first_bias, np.zeros(edges.shape[1]))),
+        (linalg.block_diag(second, np.ones((edges.shape[1], 1))), np.append(second_bias, 0)),
+        (np.vstack([last, [[-1]]]), last_bias),
+    )
+    return ExitScorer(dataclasses.replace(scorer.network, layers=layers))
+
+
 def network_exits(examples: Examples, rng: np.random.Generator, updates: int, sharp: bool) -> ExitScorer:
     """Classify exits with a small ReLU network. It needs no margin and no shape of the noise.
 
     Where there is a margin, the network also learns near misses and far exits, which steadies its features.
+    Training would blur an edge that is known exactly, so it learns only what such edges leave open.
     """
+    usable = examples.rows(np.flatnonzero(np.isfinite(examples.clearances).all(axis=1)))
+    linear = _linear_faces(usable)
+    left_open = examples.rows(np.flatnonzero(~(examples.clearances[:, linear] < 0).any(axis=1)))
+    if not (linear.any() and left_open.exited.any()):
+        return _classifier(examples, rng, updates, sharp)
+    left_open = dataclasses.replace(left_open, clearances=left_open.clearances[:, ~linear])
+    return _with_edges(_classifier(left_open, rng, updates, sharp), usable.states, usable.clearances[:, linear])
+
+
+def _classifier(examples: Examples, rng: np.random.Generator, updates: int, sharp: bool) -> ExitScorer:
     labels, margins = [~examples.exited], least_margins(examples)
     if margins is not None:
         shares = np.minimum(examples.exited.mean() * np.array([0.4, 0.7, 1.4, 2, 3]), 0.9)
         labels += [margins > edge for edge in np.unique(np.quantile(margins, shares, method="lower"))]
+    options = _SHARP if sharp else {}
     return first_output(
-        trained_network(
-            examples.states, np.column_stack(labels), rng, classify=True, updates=updates, **(_SHARP if sharp else {})
-        )
+        trained_network(examples.states, np.column_stack(labels), rng, classify=True, updates=updates, **options)
     )
 
 

@@ -10,6 +10,8 @@ from scipy import special
 
 from safegym.helpers.validation import Array
 
+_HALVINGS = 8
+
 
 def complement(probability: float) -> float:
     """One minus `probability` as it was written, so that 1 - 0.07 is 0.93 and not 0.9299999999999999."""
@@ -40,6 +42,23 @@ def upper_bound(hits: Any, trials: Any, level: float) -> Array:
     """The one-sided Clopper-Pearson bound: at or above the true rate with probability at least `level`."""
     misses = np.asarray(trials) - hits
     return np.where(misses > 0, special.betaincinv(hits + 1, np.maximum(misses, 1e-9), level), 1.0)
+
+
+def randomised_upper_bound(hits: Array, trials: Any, level: float, coins: Array) -> Array:
+    """An upper bound that holds with probability `level`, where `upper_bound` overshoots that since hits are whole.
+
+    `coins` are uniform on [0, 1], and independent of the hits. Each says how much of its count's own probability is
+    taken to lie above that count.
+    """
+    uppers, some = upper_bound(hits, trials, level), hits > 0
+    hits, trials, coins = hits[some], np.broadcast_to(trials, some.shape)[some], coins[some]
+    low, high = upper_bound(hits - 1, trials, level), uppers[some]
+    for _ in range(_HALVINGS):  # `high` stays at or above the exact bound, so stopping early is safe
+        middle = (low + high) / 2
+        above = 1 - coins * cdf(hits - 1, trials, middle) - (1 - coins) * cdf(hits, trials, middle)
+        low, high = np.where(above < level, middle, low), np.where(above < level, high, middle)
+    uppers[some] = high
+    return uppers
 
 
 def lower_bound(hits: Any, trials: Any, level: float) -> Array:

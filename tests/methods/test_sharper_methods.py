@@ -8,7 +8,7 @@ import pytest
 import safegym
 from safegym import Calibrated, Exact
 from safegym.certificate.bounds import bound_from_dict
-from safegym.risk_models import choosing, fitting, fitting
+from safegym.risk_models import choosing, fitting
 from safegym.risk_models.bounds import CalibratedBound, RiskModel
 from safegym.sampling.samples import Examples
 from scripts import hard_systems
@@ -126,3 +126,17 @@ def test_the_sparse_fit_finds_the_few_true_terms_and_no_others():
         found = fitting._sparse_least_squares(features, targets)
     assert found[truth != 0] == pytest.approx(truth[truth != 0], rel=0.05)
     assert np.count_nonzero(found) <= 5
+
+
+@pytest.mark.parametrize("lost", [None, np.nan, np.inf])
+def test_a_face_that_is_linear_in_the_state_keeps_its_exact_edge(lost):
+    rng, shape = np.random.default_rng(0), safegym.Box([-1, -1], [1, 1])
+    states, fresh = shape.sample(rng, 2500), shape.sample(rng, 20_000)
+    successors = np.column_stack([states @ [1, 0.3], states[:, 1] + rng.normal(0, 0.1, len(states))])
+    if lost is not None:
+        successors[:5, 1] = lost
+    with fitting.quietly():
+        examples = Examples(states, ~shape.contains(successors), shape.clearances(successors), np.ones(len(states)))
+        scores = fitting.network_exits(examples, rng, 300, sharp=False)(fresh, shape)
+    beyond = np.abs(fresh @ [1, 0.3]) - 1
+    assert scores[beyond > 1e-3].max() < scores[beyond < 0].min()

@@ -77,6 +77,18 @@ def test_binomial_bounds_cover_and_tolerances_are_the_largest(seed):
     assert stats.binom.cdf(most, trials, rate) <= level < stats.binom.cdf(most + 1, trials, rate)
 
 
+@pytest.mark.parametrize("seed", range(20))
+def test_the_randomised_bound_covers_as_often_as_asked_and_hardly_more(seed):
+    rng, steps = np.random.default_rng(seed), 400
+    trials, rate, level = int(rng.integers(1, 60)), rng.random(), rng.random()
+    # Each coin stands at the end of its step that gives the lower bound, so the sum cannot flatter the coverage.
+    hits, coins = (grid.ravel() for grid in np.meshgrid(np.arange(trials + 1), np.arange(1, steps + 1) / steps))
+    covered = binomial.randomised_upper_bound(hits, trials, level, coins) >= rate
+    coverage = stats.binom.pmf(hits[covered], trials, rate).sum() / steps
+    assert coverage >= level - 1 / steps
+    assert coverage <= level + 0.02 or rate <= binomial.upper_bound(0, trials, level)
+
+
 def test_guarantees_are_never_rounded_up():
     assert [binomial.percent(x) for x in (0.94995, 0.95, 1 - 1e-6, 0.0)] == ["94.99%", "95%", "99.9999%", "0%"]
     for value in (1 - 10 ** np.random.default_rng(0).uniform(-15, 0, 500)).tolist():
