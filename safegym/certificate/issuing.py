@@ -46,7 +46,7 @@ def state_fields(verdict: Verdict, source: Source) -> dict[str, Any]:
         "remark": verdict.remark,
     }
     details |= {name: samples.counts[name] for name in ("ended_inside", "ended_safely") if samples.counts[name]}
-    if np.ptp(n_draws):  # risky states got more draws, so the share of draws that exited overstates the risk
+    if np.ptp(n_draws):  # the share of all draws that exited would give some states more weight
         details["exit_share"] = float(np.mean(samples.exits / n_draws))
     return {
         "certified": verdict.certified,

@@ -125,7 +125,7 @@ def exits(certificate: Certificate) -> str:
     did = "failed" if "unsafe" in certificate.provenance else "left the safe set"
     text = f"{details['exits']:,} of {details['draws']:,} draws {did}"
     if "exit_share" in details:
-        text += f" ({details['exit_share']:.2%} of a state's draws on average, since risky states got more)"
+        text += f" ({details['exit_share']:.2%} of a state's draws on average, since some states got more)"
     if certificate.certified or not certificate.state_names:
         return f"{text}."
     examples = ", ".join(list(dict.fromkeys(map(show_state, certificate.counterexamples)))[:_SHOWN])

@@ -10,42 +10,47 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STEPS, Array, integer, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
-from safegym.methods.calibration_design import LEVELS, RISKY, Design, best_design, design_for, error_correlation
+from safegym.methods.calibration_design import (
+    LEVELS,
+    RETEST_FACTOR,
+    RETEST_LEVEL,
+    Design,
+    RateGroups,
+    best_design,
+    design_for,
+    error_correlation,
+    rate_groups,
+)
 from safegym.risk_models.bounds import CalibratedBound, RiskModel, spread
 from safegym.risk_models.choosing import doubt_about, fit_risk_model, is_nearly_certain
-from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source, joined_samples
+from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source
 from safegym.statistics.binomial import complement, randomised_upper_bound, trials_for_no_hit, upper_bound
 
 _FITTING_SHARE = 0.27
 _DOUBTFUL = 0.1
-_MOST_DRAWS = 20_000
 
 
-def calibrate(rates: Array, samples: Samples, design: Design, rng: np.random.Generator) -> float:
-    """The least inflation that covers the upper bound of all states but the `design.tolerated` worst."""
-    uppers = randomised_upper_bound(samples.exits, samples.n_draws, design.level, rng.random(len(rates)))
-    scores = np.maximum(0, uppers - rates - design.floor) / spread(rates)
+def _scores(rates: Array, samples: Samples, level: float, floor: float, rng: np.random.Generator) -> Array:
+    """For each state, the least inflation that covers the upper bound on its risk."""
+    uppers = randomised_upper_bound(samples.exits, samples.n_draws, level, rng.random(len(rates)))
+    return np.asarray(np.maximum(0, uppers - rates - floor) / spread(rates))
+
+
+def calibrate(source: Source, model: RiskModel, design: Design, rng: np.random.Generator) -> tuple[float, Samples]:
+    """The least inflation that covers all fresh states but the `design.tolerated` worst, and their sample."""
+    samples = source.draw_within_budget("calibration", design.n_states, design.n_draws, last=not design.retested)
+    rates = model.estimates(samples.states, source.safe_set)
+    scores = _scores(rates, samples, design.level, design.floor, rng)
+    if design.retested and len(scores) == design.n_states:
+        # Many of the highest scores are bad luck. They stay in the sample's order, which the test of drift needs.
+        worst = np.sort(np.argsort(-scores, kind="stable")[: design.retested])
+        again = source.draw_within_budget("retest", len(worst), RETEST_FACTOR * design.n_draws, samples.states[worst])
+        worst = worst[: len(again.exits)]
+        scores[worst] = np.minimum(scores[worst], _scores(rates[worst], again, RETEST_LEVEL, design.floor, rng))
     # A state that the budget did not reach gets the worst score that there is.
     scores = np.append(scores, np.full(design.n_states - len(scores), 1 / spread(0.0)))
     # The nudge keeps a state whose score ties with the cut covered after rounding.
-    return float(np.sort(scores)[-1 - design.tolerated]) * (1 + 1e-9) + 1e-9
-
-
-def _calibration_samples(source: Source, model: RiskModel, design: Design, draws: int) -> Samples:
-    """Fresh states and about `draws` draws in all, of which the risky states get what the others leave.
-
-    A state's number of draws may depend on anything but those draws: its upper bound holds with probability q anyway.
-    """
-    states = source.free_states("calibration", design.n_states) if design.boost > 1 else None
-    if states is None:
-        return source.draw_within_budget("calibration", design.n_states, design.n_draws)
-    risky = model.estimates(states, source.safe_set) > RISKY
-    more = (draws - design.n_draws * int(np.sum(~risky))) // max(int(risky.sum()), 1)
-    if risky.all() or not risky.any():
-        return source.draw_within_budget("calibration", len(states), design.n_draws, states)
-    calm = source.draw_within_budget("calibration", int(np.sum(~risky)), design.n_draws, states[~risky], last=False)
-    more = int(np.clip(more, 1, _MOST_DRAWS))
-    return joined_samples([calm, source.draw_within_budget("risky", int(risky.sum()), more, states[risky])])
+    return float(np.sort(scores)[-1 - design.tolerated]) * (1 + 1e-9) + 1e-9, samples
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ class Calibrated(StateMethod):
         draws = (budget - overhead) // horizon - fitted
         sizes = [(draws // n_draws, n_draws) for n_draws in DRAW_CHOICES if draws // n_draws >= self.least_states]
         rate = float(upper_bound(0, fitted, 0.9))
-        design = best_design(sizes, np.array([rate]), np.ones(1), 0.0, self.state_fraction, self.confidence)
+        design = best_design(sizes, RateGroups.single(rate), 0.0, self.state_fraction, self.confidence)
         return Plan(
             design.n_states,
             design.n_draws,
@@ -103,26 +108,24 @@ class Calibrated(StateMethod):
         interest = functools.partial(doubt_about, safe_set=source.safe_set, rng=rng, sharp=source.deterministic)
         examples = source.explore(self.budget, _FITTING_SHARE, self.least_states, interest)
         sizes = source.designs(self.least_states)
-        model, family = fit_risk_model(
-            examples, source.safe_set, rng, sharp=source.deterministic or is_nearly_certain(examples)
-        )
+        sharp = source.deterministic or is_nearly_certain(examples)
+        model, family = fit_risk_model(examples, source.safe_set, rng, sharp=sharp)
         if source.deterministic:  # a state is then either safe or not, and a bound between the two misleads
             model = dataclasses.replace(model, rates=[1.0 if rate > _DOUBTFUL else rate for rate in model.rates])
         estimates = model.estimates(examples.states, source.safe_set)
         correlation = 1.0 if source.deterministic else error_correlation(examples, estimates)
-        boosted = source.chooses_states and not source.deterministic
-        design = best_design(
-            sizes, estimates, examples.weights, correlation, self.state_fraction, self.confidence, boosted
-        )
-        draws = next(n_states * n_draws for n_states, n_draws in sizes if n_draws == design.n_draws)
+        noisy_exits = examples.exited.any() and not source.deterministic
+        can_retest = bool(noisy_exits and source.chooses_states and any(n_draws > 1 for _, n_draws in sizes))
+        groups = rate_groups(examples, estimates, sharp)
+        design = best_design(sizes, groups, correlation, self.state_fraction, self.confidence, can_retest)
         # All is fixed by here, before the samples that carry the guarantee are drawn.
-        samples = _calibration_samples(source, model, design, draws)
-        inflation = calibrate(model.estimates(samples.states, source.safe_set), samples, design, rng)
+        inflation, samples = calibrate(source, model, design, rng)
         details = {
             "model": family,
             "examples": len(examples.states),
             "correlation": correlation,
             "q": design.level,
+            "retested": design.retested,
             "tolerated": design.tolerated,
             "inflation": inflation,
         }

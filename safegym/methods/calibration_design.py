@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -13,9 +13,10 @@ from safegym.risk_models.bounds import spread
 from safegym.sampling.samples import Examples
 from safegym.statistics.binomial import cdf, complement, tolerated_hits, upper_bound
 
-LEVELS = (2e-4, 5e-4, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.02, 0.035, 0.06, 0.1, 0.17, 0.27, 0.4, 0.55, 0.7, 0.85, 0.95)
-RISKY = 0.002  # a state whose estimate is above this may get more draws
-_BOOSTS = (1, 3, 8)
+LEVELS: tuple[float, ...] = (2e-4, 5e-4, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.02, 0.035, 0.045, 0.06, 0.08, 0.1, 0.13)
+LEVELS += (0.17, 0.22, 0.27, 0.33, 0.4, 0.55, 0.7, 0.85, 0.95)
+# In a retest, one state in 40 gets 16 times its draws again, and an upper bound at this level.
+_STATES_A_RETEST, RETEST_FACTOR, RETEST_LEVEL = 40, 16, 0.8
 _ALL_OR_NOTHING = 0.999
 _USUAL_CORRELATION, _SLIGHT_CORRELATION = 0.25, 0.005
 _INFLATIONS = np.concatenate([[0], np.geomspace(0.02, 2, 40), np.geomspace(3, 1001, 8)])
@@ -31,15 +32,36 @@ class Design:
     level: float
     tolerated: int
     floor: float
-    boost: int = 1  # how many times `n_draws` a risky state gets
+    retested: int = 0  # how many states get a second, larger sample
+
+
+@dataclass(frozen=True)
+class RateGroups:
+    """The states in groups: each one's share of them, the model's cautious estimate, and the exit rate to expect."""
+
+    shares: Array
+    estimates: Array
+    rates: Array
+
+    @staticmethod
+    def single(rate: float) -> "RateGroups":
+        """All states at one rate."""
+        return RateGroups(np.ones(1), np.array([rate]), np.array([rate]))
 
 
 @functools.lru_cache(maxsize=4096)
-def design_for(n_states: int, n_draws: int, level: float, state_fraction: float, confidence: float) -> Design | None:
-    """The design with these sizes, or None if they are too few for the guarantee."""
-    # A state whose bound is wrong is caught with probability q only, so only q(1 - φ) of scores may be cut off.
-    tolerated = tolerated_hits(n_states, level * complement(state_fraction), complement(confidence))
-    return None if tolerated < 0 else Design(n_states, n_draws, level, tolerated, float(upper_bound(0, n_draws, level)))
+def design_for(
+    n_states: int, n_draws: int, level: float, state_fraction: float, confidence: float, retest: bool = False
+) -> Design | None:
+    """The design that takes as many draws as these sizes, or None if they are too few for the guarantee."""
+    retested = n_states // (_STATES_A_RETEST + RETEST_FACTOR) if retest else 0
+    n_states -= retested * RETEST_FACTOR
+    # A state whose bound is wrong is caught with this probability only, so only that share of 1 - φ may be cut off.
+    caught = level * RETEST_LEVEL if retested else level
+    tolerated = tolerated_hits(n_states, caught * complement(state_fraction), complement(confidence))
+    if tolerated < 0:
+        return None
+    return Design(n_states, n_draws, level, tolerated, float(upper_bound(0, n_draws, level)), retested)
 
 
 def error_correlation(examples: Examples, rates: Array) -> float:
@@ -79,44 +101,48 @@ def _uppers(n_draws: int, level: float) -> Array:
     return upper_bound(np.arange(n_draws + 1), n_draws, level)
 
 
-def _expected_risk(design: Design, rates: Array, weights: Array, tails: Callable[[int], Array]) -> float:
+def _expected_risk(design: Design, groups: RateGroups, correlation: float, tails: Callable[[int], Array]) -> float:
     """The mean certified risk to expect, if the exits in a number of draws follow `tails` of that number."""
-    risks = np.minimum(1, rates + design.floor + _INFLATIONS[:, None] * spread(rates))
+    risks = np.minimum(1, groups.estimates + design.floor + _INFLATIONS[:, None] * spread(groups.estimates))
+
+    def at_most(count: int, chances: Array) -> Array:
+        return cdf(count, design.n_states, np.clip(chances @ groups.shares, 0, 1))
+
     uncovered = _uncovered(design.n_draws, design.level, risks, tails(design.n_draws))
-    if design.boost > 1:
-        more = design.boost * design.n_draws
-        uncovered = np.where(rates > RISKY, _uncovered(more, design.level, risks, tails(more)), uncovered)
-    suffices = cdf(design.tolerated, design.n_states, np.clip(uncovered @ weights, 0, 1))
-    return float(np.diff(suffices, prepend=0) @ (risks @ weights))
+    suffices = at_most(design.tolerated, uncovered)
+    if design.retested:
+        more = RETEST_FACTOR * design.n_draws
+        # A state that fails its retest is near the edge, or as far past it as the model errs.
+        both = special.ndtr(special.ndtri(design.level) + np.sqrt(max(correlation, 0) * design.n_draws) / 2)
+        twice = np.minimum(uncovered, both * _uncovered(more, RETEST_LEVEL, risks, tails(more)))
+        suffices = np.maximum(suffices, at_most(design.tolerated, twice) * at_most(design.retested, uncovered))
+    return float(np.diff(suffices, prepend=0) @ (risks @ groups.shares))
+
+
+def rate_groups(examples: Examples, estimates: Array, sharp: bool) -> RateGroups:
+    """The examples, grouped by the model's `estimates` at their states.
+
+    A `sharp` model has bent its edge round its own examples, so their exits understate those of fresh states.
+    """
+    if not len(estimates):
+        return RateGroups.single(0.0)
+    groups = np.unique(np.searchsorted(_RATE_EDGES, estimates), return_inverse=True)[1]
+    sizes, mass = np.bincount(groups), np.bincount(groups, examples.weights)
+    means = np.clip(np.bincount(groups, estimates) / sizes, 0, 1)
+    seen = (np.bincount(groups, examples.exited) + 0.5) / sizes
+    return RateGroups(mass / mass.sum(), means, means if sharp else np.minimum(means, seen))
 
 
 def best_design(
     sizes: list[tuple[int, int]],
-    rates: Array,
-    weights: Array,
+    groups: RateGroups,
     correlation: float,
     state_fraction: float,
     confidence: float,
-    boosted: bool = False,
+    can_retest: bool = False,
 ) -> Design:
-    """Of the affordable `sizes`, the design with the least expected risk, given the model's `rates` at some states.
-
-    With `boosted`, risky states may get more draws, which are paid for with fewer states.
-    """
-    rates, weights = (rates[weights > 0], weights[weights > 0]) if len(rates) else (np.zeros(1), np.ones(1))
-    groups = np.unique(np.searchsorted(_RATE_EDGES, rates), return_inverse=True)[1]
-    mass = np.bincount(groups, weights)
-    means, shares = np.clip(np.bincount(groups, weights * rates) / mass, 0, 1), mass / mass.sum()
-    risky = float(shares[means > RISKY].sum())
-    # The worst case gets a little weight, since the correlation is only an estimate.
-    cases = [
-        (weight, functools.cache(functools.partial(_tails, rates=means, correlation=alike)))
-        for weight, alike in ((0.997, correlation), (0.003, _ALL_OR_NOTHING))
-    ]
-    risks: dict[Design, float] = {}
-    for (n_states, n_draws), boost in itertools.product(sizes, _BOOSTS if boosted and 0 < risky < 1 else (1,)):
-        fewer = int(n_states / (1 + (boost - 1) * risky))
-        for plain in filter(None, (design_for(fewer, n_draws, q, state_fraction, confidence) for q in LEVELS)):
-            design = replace(plain, boost=boost)
-            risks[design] = sum(weight * _expected_risk(design, means, shares, tails) for weight, tails in cases)
-    return min(risks, key=risks.__getitem__)
+    """Of the affordable `sizes`, the design with the least expected risk."""
+    tails = functools.cache(functools.partial(_tails, rates=groups.rates, correlation=correlation))
+    choices = itertools.product(sizes, LEVELS, (False, True) if can_retest else (False,))
+    designs = (design_for(*size, level, state_fraction, confidence, retest) for size, level, retest in choices)
+    return min(filter(None, designs), key=lambda design: _expected_risk(design, groups, correlation, tails))

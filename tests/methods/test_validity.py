@@ -68,7 +68,7 @@ def test_calibrated_with_its_own_model():
 
 
 def test_calibrated_is_false_without_q(monkeypatch):
-    def uncorrected(n_states, n_draws, level, state_fraction, confidence):
+    def uncorrected(n_states, n_draws, level, state_fraction, confidence, retest):
         tolerated = tolerated_hits(n_states, 1 - state_fraction, 1 - confidence)
         floor = float(upper_bound(0, n_draws, level))
         return calibration_design.Design(n_states, n_draws, level, tolerated, floor) if tolerated >= 0 else None
@@ -76,3 +76,23 @@ def test_calibrated_is_false_without_q(monkeypatch):
     monkeypatch.setattr(calibrated, "fit_risk_model", lambda *_, **__: (USELESS["constant"], "constant"))
     monkeypatch.setattr(calibration_design, "design_for", uncorrected)
     assert not at_most(count_false(CALIBRATED, 0.03, 0.201, trials=40), 40, DELTA)
+
+
+def count_false_with_retests(monkeypatch, trials):
+    """At so low a level, the retest reaches nearly every state that the first sample caught."""
+    design = calibration_design.design_for(1120, 20, 0.06, 0.8, 1 - DELTA, retest=True)
+    assert design.retested > design.n_states * design.level * 0.2
+    monkeypatch.setattr(calibrated, "fit_risk_model", lambda *_, **__: (USELESS["constant"], "constant"))
+    monkeypatch.setattr(calibrated, "best_design", lambda *_: design)
+    monkeypatch.setattr(calibrated, "doubt_about", lambda examples, states, **_: 1.1 - states[:, 0])
+    # The budget is large enough for two rounds of examples, too.
+    return count_false(safegym.Calibrated(0.8, 1 - DELTA, budget=31_000), 0.4, 0.201, trials=trials)
+
+
+def test_calibrated_with_retests_just_past_the_threshold(monkeypatch):
+    assert (false := count_false_with_retests(monkeypatch, TRIALS)) > 0 and at_most(false, TRIALS, DELTA)
+
+
+def test_calibrated_is_false_if_a_retest_is_weaker_than_its_design_allows_for(monkeypatch):
+    monkeypatch.setattr(calibrated, "RETEST_LEVEL", 0.3)
+    assert not at_most(count_false_with_retests(monkeypatch, 40), 40, DELTA)
