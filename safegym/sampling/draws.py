@@ -24,7 +24,7 @@ class Draws:
     def __init__(self, live: LiveProblem, chunk: Chunk) -> None:
         self._live, self._chunk, self._rule = live, chunk, live.problem.rule
         count, dimension = chunk.n_states * chunk.n_draws, live.problem.dimension
-        self.successors = np.empty((count, dimension))
+        self.successors = np.empty((count, dimension), order="F")  # the bases read a coordinate at a time
         self.endings = np.zeros(count, dtype=np.int8)
         self.steps_left = np.zeros(count, dtype=np.int32)  # of the horizon, when the draw ended
         self.counts: Counter[str] = Counter()
