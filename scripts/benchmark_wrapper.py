@@ -8,7 +8,7 @@ from common import CARTPOLE_SET, IDS, paper_method, print_table, timed
 
 import safegym
 
-STEPS, ROUNDS = 1000, 11
+STEPS, ROUNDS = 200, 55
 
 
 def balance(observation):
@@ -29,19 +29,39 @@ def seconds_a_step(env, policy):
     return total / STEPS
 
 
-def row(name, env_id, policy, safe_set, method):
-    """One certificate's overhead. Rounds alternate, so that a busy moment touches all three alike."""
+class WithCartPoleStep(gym.Wrapper):
+    """Adds one bare CartPole step to each step. It shows what work costs between an env's steps, with cold caches."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.cartpole = gym.make("CartPole-v1").unwrapped
+        self.upright = self.cartpole.reset(seed=0)[0].astype(float)
+
+    def step(self, action):
+        self.cartpole.state = self.upright
+        self.cartpole.step(0)
+        return self.env.step(action)
+
+
+def overhead_row(name, wrapped_seconds, plain_seconds):
+    """A row of the table. Short rounds take turns, so that a busy moment touches all three timings alike."""
+    bare = gym.make("CartPole-v1").unwrapped
+    rounds = np.array([[wrapped_seconds() - plain_seconds(), seconds_a_step(bare, balance)] for _ in range(ROUNDS)])
+    added, cartpole = np.median(rounds, axis=0) * 1e6
+    return name, f"{added:.1f}", f"{cartpole:.1f}", f"{np.median(rounds[:, 0] / rounds[:, 1]):.1f}"
+
+
+def single_row(name, wrapped, policy):
+    """The overhead of a wrapper on one env."""
+    plain = gym.make(wrapped.unwrapped.spec.id)
+    return overhead_row(name, lambda: seconds_a_step(wrapped, policy), lambda: seconds_a_step(plain, policy))
+
+
+def certificate_row(name, env_id, policy, safe_set, method):
+    """The overhead of `PACSafetyWrapper` with one kind of certificate."""
     wrapped = safegym.PACSafetyWrapper(gym.make(env_id), policy, safe_set=safe_set)
     model = wrapped.certify(method, seed=0, progress=False).details.get("model")
-    policy = policy or wrapped.policy
-    runs = [(wrapped, policy), (gym.make(env_id), policy), (gym.make("CartPole-v1").unwrapped, balance)]
-    with_wrapper, without, cartpole = np.median([[seconds_a_step(*run) for run in runs] for _ in range(ROUNDS)], axis=0)
-    return cells(f"{name}{f' ({model})' if model else ''}", with_wrapper - without, cartpole)
-
-
-def cells(name, added, cartpole):
-    """A row of the table."""
-    return name, f"{added * 1e6:.1f}", f"{cartpole * 1e6:.1f}", f"{added / cartpole:.1f}"
+    return single_row(f"{name}{f' ({model})' if model else ''}", wrapped, policy or wrapped.policy)
 
 
 def vector_row(copies=64):
@@ -54,9 +74,8 @@ def vector_row(copies=64):
         envs.reset(seed=0)
         return timed(lambda: [envs.step(np.full(copies, step % 2)) for step in range(30)])[0] / 30 / copies
 
-    bare = gym.make("CartPole-v1").unwrapped
-    rounds = [[seconds(wrapped) - seconds(plain), seconds_a_step(bare, balance)] for _ in range(ROUNDS)]
-    return cells(f"`VectorPACSafetyWrapper`, for each of {copies} CartPoles", *np.median(rounds, axis=0))
+    name = f"`VectorPACSafetyWrapper`, for each of {copies} CartPoles"
+    return overhead_row(name, lambda: seconds(wrapped), lambda: seconds(plain))
 
 
 def sb3_row(copies=8):
@@ -77,9 +96,8 @@ def sb3_row(copies=8):
         envs.reset()
         return timed(lambda: [envs.step(np.full(copies, step % 2)) for step in range(20)])[0] / 20 / copies
 
-    bare = gym.make("CartPole-v1").unwrapped
-    rounds = [[seconds(wrapped) - seconds(plain), seconds_a_step(bare, balance)] for _ in range(ROUNDS)]
-    return cells(f"`VecPACSafety`, for each of {copies} CartPoles", *np.median(rounds, axis=0))
+    name = f"`VecPACSafety`, for each of {copies} CartPoles"
+    return overhead_row(name, lambda: seconds(wrapped), lambda: seconds(plain))
 
 
 def main():
@@ -94,10 +112,10 @@ def main():
         ("Lorenz7D, SBC", IDS[8], None, None, paper_method(IDS[8], "sbc")),
         ("Lorenz7D, Calibrated", IDS[8], None, None, None),
     ]
-    print_table(
-        ["Certificate", "Added (µs)", "Bare CartPole step (µs)", "Ratio"],
-        [*(row(*case) for case in cases), vector_row(), sb3_row()],
-    )
+    rows = [*(certificate_row(*case) for case in cases), vector_row(), sb3_row()]
+    lorenz = WithCartPoleStep(gym.make(IDS[8]))
+    rows.append(single_row("For scale: Lorenz7D with one CartPole step added", lorenz, lorenz.unwrapped.default_policy))
+    print_table(["Certificate", "Added (µs)", "Bare CartPole step (µs)", "Ratio"], rows)
 
 
 if __name__ == "__main__":

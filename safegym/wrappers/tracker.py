@@ -18,6 +18,7 @@ from safegym.wrappers.monitor import Account, Monitor
 
 INFO_KEY = "pac_safety"
 _REMEMBERED_SEEDS = 4096
+_SETTLED_TOGETHER = 256  # only an exit can raise the alarm, so safe windows may wait, and are quicker in a batch
 
 
 @dataclass(slots=True)
@@ -66,6 +67,7 @@ class Tracker:
         self._open: list[_Window | None] = [None] * copies
         # Failures close their windows early, so bets that were settled as they closed would favour them.
         self._unsettled: deque[_Window] = deque()
+        self._unsettled_exits = 0
         self.alarm = self._warned = self._warned_of_starts = False
 
     def current(self, thoroughly: bool = False) -> Certificate | None:
@@ -109,6 +111,7 @@ class Tracker:
         """Lower the alarm. A repeated seed repeats the noise and is no new evidence, so it rewinds the monitor."""
         for copy in range(len(self._open)):
             self._close(copy, exited=False)
+        self._settle()
         self._monitor.accounts = list(self._before_seed.setdefault(seed, self._monitor.accounts))
         if len(self._before_seed) > _REMEMBERED_SEEDS:
             del self._before_seed[next(iter(self._before_seed))]
@@ -116,13 +119,21 @@ class Tracker:
 
     def _close(self, copy: int, exited: bool) -> None:
         """Close a copy's window. One that an episode's end cuts short counts as safe, which favours the bound."""
-        window, unsettled = self._open[copy], self._unsettled
+        window = self._open[copy]
         if window is None:
             return
         window.exited, self._open[copy] = exited, None
-        while unsettled and (outcome := unsettled[0].exited) is not None:
+        self._unsettled_exits += exited
+        if self._unsettled_exits or len(self._unsettled) > _SETTLED_TOGETHER:
+            self._settle()
+
+    def _settle(self) -> None:
+        """Settle the bets in the order in which their windows opened, up to the first that is still open."""
+        unsettled = self._unsettled
+        while unsettled and (exited := unsettled[0].exited) is not None:
             window = unsettled.popleft()
-            if self._monitor.observe(window.risk, window.first, outcome):
+            self._unsettled_exits -= exited
+            if self._monitor.observe(window.risk, window.first, exited):
                 self._raise_alarm()
 
     def _begin(self, copy: int, risk: float, first: bool, last_moment: float) -> None:
@@ -177,7 +188,7 @@ class Tracker:
                 f"Rollouts fail more often than the certificate allows. The system has changed{cause}. "
                 "Certify it again, with Episodes.",
                 SafeGymWarning,
-                stacklevel=6,
+                stacklevel=7,
             )
 
     def record(self, bound: Any, inside: Any, applies: Any) -> dict[str, Any]:
