@@ -19,6 +19,7 @@ import safegym
 from safegym.sb3 import load_agent
 
 ENV_ID = "CartPole-v1"
+ZOO_TURNS = 3
 
 
 def noisy():
@@ -57,14 +58,23 @@ def episodes(make, model, budget, **options):
 
 def zoo_rows(zoo, cores):
     """`Episodes` beside the bare loop on two of the zoo's agents, and on Hopper with a second worker."""
-    for name in ("a2c/LunarLander-v2_1", "sac/Hopper-v3_1"):
+    for name, with_workers in (("a2c/LunarLander-v2_1", False), ("sac/Hopper-v3_1", True)):
         agent = load_agent(zoo / name)
-        bare = timed(functools.partial(batched_loop, agent.env, agent.policy.model, 200_000))[0]
-        ours = timed(functools.partial(episodes, agent.env, agent.policy, 200_000))[0]
+        turns = [zoo_seconds(agent, cores, with_workers) for _ in range(ZOO_TURNS)]
+        bare, ours, two = np.median(turns, axis=0)
         yield f"{name}, against the bare loop", f"{ours:.1f}", f"{bare:.1f}", f"{ours / bare:.2f}"
+        if with_workers:
+            yield f"{name}: one process, against two workers", f"{ours:.1f}", f"{two:.1f}", f"{ours / two:.2f}"
+
+
+def zoo_seconds(agent, cores, with_workers):
+    """The seconds of the bare loop and of `Episodes` on one core, and of `Episodes` with two workers."""
+    pin_to(cores[:1])
+    bare = timed(lambda: batched_loop(agent.env, agent.policy.model, 200_000))[0]
+    ours = timed(lambda: episodes(agent.env, agent.policy, 200_000))[0]
     pin_to(cores)
-    two = timed(lambda: episodes(agent.env, agent.policy, 200_000, workers=2))[0]
-    yield f"{name}: one process, against two workers", f"{ours:.1f}", f"{two:.1f}", f"{ours / two:.2f}"
+    two = timed(lambda: episodes(agent.env, agent.policy, 200_000, workers=2))[0] if with_workers else np.nan
+    return bare, ours, two
 
 
 def pin_to(cores):
