@@ -39,6 +39,7 @@ def main(server, trials, settle_ticks):
     """
     failed = False
     for name in ("SpeedMaintenance", "CarFollowing"):
+        print(f"Checking {name} on {server}.", flush=True)
         with maker_for(f"safegym/Carla{name}-v0", settle_ticks=settle_ticks, **server_arguments([server])[0])() as env:
             errors, slow, fast = measure(env, trials, np.random.default_rng(0))
         shifts, chances = np.abs(np.median(fast, 0) - np.median(slow, 0)), stats.mannwhitneyu(fast, slow).pvalue

@@ -86,6 +86,7 @@ class Doomed(Chain):
         return super().step(action)
 
 
+@pytest.mark.filterwarnings("error:Failures (cluster|drift)")  # as they would if a chunk were sorted by finish
 def test_failed_episodes_that_finish_first_do_not_bias_many_copies():
     """Taken as they finish, the first 64 episodes would all but all be failures, or a budget would favour those."""
     make, trials = functools.partial(Doomed, length=30, frail=0.2), 25
