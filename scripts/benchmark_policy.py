@@ -2,11 +2,12 @@
 
 import argparse
 import contextlib
-import functools
 import importlib.util
 import io
 import os
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import gymnasium as gym
@@ -19,7 +20,7 @@ import safegym
 from safegym.sb3 import load_agent
 
 ENV_ID = "CartPole-v1"
-ZOO_TURNS = 3
+ZOO_TURNS, ZOO_STEPS = 3, 200_000
 
 
 def noisy():
@@ -59,22 +60,37 @@ def episodes(make, model, budget, **options):
 def zoo_rows(zoo, cores):
     """`Episodes` beside the bare loop on two of the zoo's agents, and on Hopper with a second worker."""
     for name, with_workers in (("a2c/LunarLander-v2_1", False), ("sac/Hopper-v3_1", True)):
-        agent = load_agent(zoo / name)
-        turns = [zoo_seconds(agent, cores, with_workers) for _ in range(ZOO_TURNS)]
-        bare, ours, two = np.median(turns, axis=0)
-        yield f"{name}, against the bare loop", f"{ours:.1f}", f"{bare:.1f}", f"{ours / bare:.2f}"
+        turns = [zoo_seconds(zoo / name, cores, with_workers) for _ in range(ZOO_TURNS)]
+        bare, ours, *on_two_cores = np.median(turns, axis=0)
+        yield ratio_row(f"{name}, against the bare loop", ours, bare)
         if with_workers:
-            yield f"{name}: one process, against two workers", f"{ours:.1f}", f"{two:.1f}", f"{ours / two:.2f}"
+            yield ratio_row(f"{name}: one process, against two workers", ours, on_two_cores[0])
+            yield ratio_row("For scale: the bare loop, against two that share its steps", bare, on_two_cores[1])
 
 
-def zoo_seconds(agent, cores, with_workers):
-    """The seconds of the bare loop and of `Episodes` on one core, and of `Episodes` with two workers."""
+def ratio_row(name, seconds, baseline):
+    """A row of the zoo's table."""
+    return name, f"{seconds:.1f}", f"{baseline:.1f}", f"{seconds / baseline:.2f}"
+
+
+def zoo_seconds(folder, cores, with_workers):
+    """The seconds of the bare loop and of `Episodes` on one core; then of two workers and of two bare loops."""
+    agent = load_agent(folder)
     pin_to(cores[:1])
-    bare = timed(lambda: batched_loop(agent.env, agent.policy.model, 200_000))[0]
-    ours = timed(lambda: episodes(agent.env, agent.policy, 200_000))[0]
+    seconds = [bare_seconds(folder, ZOO_STEPS), timed(lambda: episodes(agent.env, agent.policy, ZOO_STEPS))[0]]
     pin_to(cores)
-    two = timed(lambda: episodes(agent.env, agent.policy, 200_000, workers=2))[0] if with_workers else np.nan
-    return bare, ours, two
+    if with_workers:
+        seconds.append(timed(lambda: episodes(agent.env, agent.policy, ZOO_STEPS, workers=2))[0])
+        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+            seconds.append(max(pool.map(bare_seconds, [folder] * 2, [ZOO_STEPS // 2] * 2)))
+    return seconds
+
+
+def bare_seconds(folder, steps):
+    """The time of the bare loop on an agent, without that of loading it."""
+    torch.set_num_threads(1)
+    agent = load_agent(folder)
+    return timed(lambda: batched_loop(agent.env, agent.policy.model, steps))[0]
 
 
 def pin_to(cores):
