@@ -6,9 +6,8 @@ The names below, and `safegym.sb3`, are the public interface. All other modules 
 import importlib
 
 from safegym.api import audit, certify, certify_data, check, collect
-from safegym.certificate.comparing import compare
-from safegym.certificate.result import Certificate, load
-from safegym.environment.adapters import register_adapter
+from safegym.certificates.base import Certificate, load
+from safegym.certificates.comparison import compare
 from safegym.errors import SafeGymError, SafeGymWarning
 from safegym.methods.calibrated import Calibrated
 from safegym.methods.episodes import Episodes
@@ -16,9 +15,10 @@ from safegym.methods.exact import Exact
 from safegym.methods.paper.rbc import RBC1, RBC2
 from safegym.methods.paper.sbc import SBC
 from safegym.policies.pid import PID
-from safegym.policies.sb3 import SB3Policy
-from safegym.reporting.replaying import replay
-from safegym.safety.sets import Ball, Box, Ellipsoid, NotTerminated, Region
+from safegym.policies.sb3.model import SB3Policy
+from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, Region
+from safegym.report.replay import replay
+from safegym.simulators.adapters import register_adapter
 from safegym.wrappers.noise import ActionNoise, ObservationNoise
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.shield import Shield

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from safegym.certificate.audits import Audit, EpisodeAudit, StateAudit, measure_episodes, measure_states
-from safegym.certificate.issuing import episode_fields, issue, state_fields
-from safegym.certificate.result import Certificate, checked_certificate, question_of, with_functions
-from safegym.environment.noise import checked_seed, stream
+from safegym.certificates.audits import Audit, EpisodeAudit, StateAudit, measure_episodes, measure_states
+from safegym.certificates.base import Certificate, checked_certificate, question_of, with_functions
+from safegym.certificates.issuer import episode_fields, issue, state_fields
+from safegym.certificates.matching import mismatch
+from safegym.draws.samples import Batch, Columns
 from safegym.errors import ArgumentError, SafeGymWarning
+from safegym.execution.chunks import single_threaded
+from safegym.execution.problem import EnvLike
 from safegym.execution.runs import Run, open_run
-from safegym.helpers.documents import checksum
 from safegym.helpers.files import PathLike
 from safegym.helpers.validation import check_sample_size, integer
-from safegym.identity.matching import mismatch
 from safegym.logs.draws import TooFewRowsError
 from safegym.logs.episodes import LoggedEpisodes
 from safegym.logs.reading import Layout
@@ -28,12 +29,11 @@ from safegym.methods.base import Method, StateMethod
 from safegym.methods.calibrated import Calibrated
 from safegym.methods.episodes import MAX_EPISODES, Episodes
 from safegym.methods.exact import explain_shortfall
-from safegym.safety.conditions import Unsafe
-from safegym.safety.rule import FailureRule
-from safegym.safety.sets import SafeSet
-from safegym.sampling.chunks import single_threaded
-from safegym.sampling.problem import EnvLike
-from safegym.sampling.samples import Batch, Columns
+from safegym.problem.conditions import Unsafe
+from safegym.problem.rule import FailureRule
+from safegym.problem.sets import SafeSet
+from safegym.simulators.noise import checked_seed, stream
+from safegym.storage.documents import checksum
 
 _AUDITED_STATES, _AUDITED_EPISODES = 500, 300
 

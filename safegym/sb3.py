@@ -10,16 +10,16 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from safegym.api import certify
-from safegym.certificate.result import Certificate
-from safegym.environment.making import EnvMaker
-from safegym.environment.noise import SEED_LIMIT, checked_seed, stream
+from safegym.certificates.base import Certificate
+from safegym.certificates.matching import PolicyWatch
+from safegym.execution.problem import EnvLike
 from safegym.helpers.files import PathLike
 from safegym.helpers.validation import integer
-from safegym.identity.matching import PolicyWatch
 from safegym.methods import checked_method
-from safegym.policies.sb3 import SB3Policy
-from safegym.policies.zoo import Agent, open_agent
-from safegym.sampling.problem import EnvLike
+from safegym.policies.sb3.model import SB3Policy
+from safegym.policies.sb3.zoo import Agent, open_agent
+from safegym.simulators.makers import EnvMaker
+from safegym.simulators.noise import SEED_LIMIT, checked_seed, stream
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.tracker import INFO_KEY
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from safegym.cli import run
-from safegym.environment.making import maker_for, server_arguments
+from safegym.simulators.makers import maker_for, server_arguments
 
 LEVEL = 1e-3
 

@@ -11,7 +11,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import safegym_envs  # noqa: F401
-from safegym.environment.making import server_arguments
+from safegym.simulators.makers import server_arguments
 
 
 def exported(model, statistics):

@@ -13,7 +13,7 @@ from common import print_table
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import safegym
-from safegym.policies.acting import decide
+from safegym.policies.actions import decide
 from safegym.sb3 import load_agent
 
 STEPS = 60

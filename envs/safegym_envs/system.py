@@ -9,7 +9,7 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array
 from safegym.policies.base import Policy
-from safegym.safety.sets import SafeSet
+from safegym.problem.sets import SafeSet
 
 
 class System(ABC):

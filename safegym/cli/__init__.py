@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 
 import click
 
-from safegym.cli import certifying, inspecting, using
+from safegym.cli import certificate_commands, preview_commands, sampling_commands
 from safegym.cli.supervisor import FAILED, supervised
 from safegym.errors import SafeGymError
 
-INTERRUPTED = certifying.INTERRUPTED
+INTERRUPTED = sampling_commands.INTERRUPTED
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -26,16 +26,16 @@ def commands() -> None:
 
 
 for _command in (
-    certifying.certify,
-    certifying.collect,
-    inspecting.envs,
-    inspecting.plan,
-    inspecting.check,
-    using.rollout,
-    using.audit,
-    using.report,
-    using.replay,
-    using.compare,
+    sampling_commands.certify,
+    sampling_commands.collect,
+    preview_commands.envs,
+    preview_commands.plan,
+    preview_commands.check,
+    certificate_commands.rollout,
+    certificate_commands.audit,
+    certificate_commands.report,
+    certificate_commands.replay,
+    certificate_commands.compare,
 ):
     commands.add_command(_command)
 

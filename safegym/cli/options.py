@@ -12,13 +12,13 @@ from typing import Any
 import click
 
 from safegym.cli.flags import SET_FORMS, SETTINGS, defaults_of, flag
-from safegym.environment.making import EnvMaker, maker_for, server_arguments
 from safegym.errors import ArgumentError, import_extra
 from safegym.methods import METHODS
 from safegym.methods.base import Method
-from safegym.policies.sb3 import SB3Policy
-from safegym.policies.zoo import open_agent
-from safegym.safety.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
+from safegym.policies.sb3.model import SB3Policy
+from safegym.policies.sb3.zoo import open_agent
+from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
+from safegym.simulators.makers import EnvMaker, maker_for, server_arguments
 
 Options = dict[str, Any]
 

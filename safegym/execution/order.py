@@ -6,12 +6,12 @@ from collections.abc import Generator, Iterable
 from concurrent import futures
 from dataclasses import dataclass
 
+from safegym.draws.samples import Columns
 from safegym.errors import SamplingError
-from safegym.execution.run_folder import RunFolder
+from safegym.execution.chunks import ATTEMPTS, Chunk
 from safegym.execution.stalls import KEPT, POLL_SECONDS
 from safegym.execution.workers import Runner
-from safegym.sampling.chunks import ATTEMPTS, Chunk
-from safegym.sampling.samples import Columns
+from safegym.storage.run_folder import RunFolder
 
 
 @dataclass

@@ -15,11 +15,11 @@ from typing import Any
 
 import loky
 
+from safegym.draws.samples import Columns
+from safegym.execution.chunks import Chunk
 from safegym.execution.resident import Job, close_resident, run_job
 from safegym.execution.stalls import StallTimer, describe_exit, hanging, timeout_error
 from safegym.helpers.heartbeat import Heartbeat, heartbeat
-from safegym.sampling.chunks import Chunk
-from safegym.sampling.samples import Columns
 
 _CLOSE_SECONDS = 3.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")

@@ -9,25 +9,25 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from safegym.checks import reached_states
-from safegym.checks.drift import check_no_drift, drift_trial
-from safegym.checks.report import CheckReport, is_vouched_for, most_steps, run_checks
-from safegym.environment.noise import checked_seed
+from safegym.certificates.matching import policy_difference
+from safegym.draws.checks import reached_states
+from safegym.draws.checks.drift import check_no_drift, drift_trial
+from safegym.draws.checks.report import CheckReport, is_vouched_for, most_steps, run_checks
+from safegym.draws.sampler import SHARED_NOISE, Sampler, Seen
+from safegym.episodes.sampler import STAGE, EpisodeSampler
 from safegym.errors import ArgumentError, SafeGymWarning
+from safegym.execution.arguments import env_source, open_problem
+from safegym.execution.chunks import run_chunk, single_threaded
+from safegym.execution.live import LiveProblem
 from safegym.execution.order import run_in_order
-from safegym.execution.run_folder import RunFolder
+from safegym.execution.problem import EnvLike
 from safegym.execution.stalls import watching_this_process
 from safegym.execution.workers import check_placement, open_runner
 from safegym.helpers.files import PathLike
 from safegym.helpers.validation import integer, number
-from safegym.identity.envs import env_difference, without
-from safegym.identity.matching import policy_difference
-from safegym.sampling.chunks import run_chunk, single_threaded
-from safegym.sampling.episode_sampler import STAGE, EpisodeSampler
-from safegym.sampling.live import LiveProblem
-from safegym.sampling.opening import env_source, open_problem
-from safegym.sampling.problem import EnvLike
-from safegym.sampling.sampler import SHARED_NOISE, Sampler, Seen
+from safegym.simulators.identity import env_difference, without
+from safegym.simulators.noise import checked_seed
+from safegym.storage.run_folder import RunFolder
 
 _MAX_WORKERS = _MAX_COPIES = 1024
 _WRAPPERS_WITH_MEMORY = {"FrameStackObservation", "DelayObservation", "StickyAction", "TimeAwareObservation"}

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import gymnasium as gym
 import loky
 
-from safegym.environment.copying import pickled
-from safegym.environment.making import Env, EnvMaker
+from safegym.draws.samples import Columns
 from safegym.errors import ArgumentError, SamplingError
+from safegym.execution.chunks import Chunk, Route, run_chunk
+from safegym.execution.live import LiveProblem
 from safegym.execution.processes import Processes
 from safegym.execution.resident import Job, own_problems, run_job
 from safegym.execution.stalls import StallTimer, timeout_error
-from safegym.sampling.chunks import Chunk, Route, run_chunk
-from safegym.sampling.live import LiveProblem
-from safegym.sampling.samples import Columns
+from safegym.simulators.copies import pickled
+from safegym.simulators.makers import Env, EnvMaker
 
 _MAX_THREADS = 4  # past this, threads mostly wait for the interpreter lock
 

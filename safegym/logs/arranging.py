@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from safegym.draws.samples import Batch
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array, show_state
 from safegym.logs.independence import (
@@ -12,8 +13,7 @@ from safegym.logs.independence import (
     row_keys,
 )
 from safegym.logs.log import Log
-from safegym.safety.rule import FAILED, UNSETTLED, FailureRule
-from safegym.sampling.samples import Batch
+from safegym.problem.rule import FAILED, UNSETTLED, FailureRule
 
 
 def _members(labels: Array) -> tuple[Array, Array, Array]:

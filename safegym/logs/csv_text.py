@@ -17,7 +17,7 @@ from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array
 from safegym.logs.log import FORMAT, check_count, checked_header
 from safegym.logs.tables import Kind, Table
-from safegym.safety.names import without_unit
+from safegym.problem.names import without_unit
 
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?(?:[^\W\d]|[%°/²])+")
 _BLOCK_ROWS = 2048

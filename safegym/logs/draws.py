@@ -2,10 +2,7 @@
 
 import numpy as np
 
-from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
-from safegym.safety.sets import SafeSet
-from safegym.sampling.samples import (
+from safegym.draws.samples import (
     MOST_EXAMPLES,
     Batch,
     Examples,
@@ -19,6 +16,9 @@ from safegym.sampling.samples import (
     to_examples,
     to_samples,
 )
+from safegym.errors import ArgumentError
+from safegym.helpers.validation import Array
+from safegym.problem.sets import SafeSet
 
 _CHUNK_DRAWS = 1 << 15
 

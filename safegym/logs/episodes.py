@@ -5,10 +5,10 @@ from collections.abc import Generator
 
 import numpy as np
 
+from safegym.draws.samples import EpisodeBatch, EpisodeSource
 from safegym.helpers.validation import Array
 from safegym.logs.judging import JudgedEpisodes
-from safegym.safety.sets import SafeSet
-from safegym.sampling.samples import EpisodeBatch, EpisodeSource
+from safegym.problem.sets import SafeSet
 
 _BATCH_NUMBERS = 1 << 20
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array
-from safegym.statistics.binomial import cdf
+from safegym.stats.binomial import cdf
 
 _DEVIATIONS = 6
 _EPISODES = "Add a column `episode`, or `done` with `env` where several envs are interleaved."

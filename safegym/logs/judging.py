@@ -10,8 +10,8 @@ from safegym.helpers.validation import Array, show_state
 from safegym.logs.independence import check_no_autoreset
 from safegym.logs.log import Log
 from safegym.logs.ordering import Ordered, end_flags, taken
-from safegym.safety.rule import FAILED, GOES_ON, TRUNCATED, FailureRule, episode_failed
-from safegym.safety.steps import Step
+from safegym.problem.rule import FAILED, GOES_ON, TRUNCATED, FailureRule, episode_failed
+from safegym.problem.steps import Step
 
 _BLOCK = 1 << 18
 

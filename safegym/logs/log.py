@@ -7,7 +7,7 @@ from typing import Any
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STORED_NUMBERS, Array
-from safegym.safety.names import without_unit
+from safegym.problem.names import without_unit
 
 FORMAT, VERSION = "safegym-samples", 2
 MAX_BYTES = 1 << 30

@@ -11,7 +11,7 @@ from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_DIMENSION, Array
 from safegym.logs.log import ACTION, FLAGS, LABELS, OLD_EPISODE_NAMES, ROLES, Log, key_of
 from safegym.logs.tables import Kind, Table
-from safegym.safety.names import listed, positions_of, without_unit
+from safegym.problem.names import listed, positions_of, without_unit
 
 _STATE_ARRAYS = ("states", "observations", "obs", "state", "observation")
 _ROW_NUMBERS = re.compile(r"|index|unnamed_0|row")

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from safegym.environment.noise import stream
 from safegym.errors import ArgumentError, SafeGymError
 from safegym.helpers.fingerprints import fingerprint
 from safegym.helpers.validation import MAX_HORIZON, integer
@@ -25,10 +24,11 @@ from safegym.logs.objects import minari_table, object_table
 from safegym.logs.ordering import Ordered, has_episodes, in_order
 from safegym.logs.reading import Layout, read_log
 from safegym.logs.tables import Table
-from safegym.safety.conditions import Condition
-from safegym.safety.names import listed
-from safegym.safety.rule import FAILED, UNSETTLED, FailureRule, episode_failed
-from safegym.safety.sets import NamedRanges, NotTerminated, set_from_dict
+from safegym.problem.conditions import Condition
+from safegym.problem.names import listed
+from safegym.problem.rule import FAILED, UNSETTLED, FailureRule, episode_failed
+from safegym.problem.sets import NamedRanges, NotTerminated, set_from_dict
+from safegym.simulators.noise import stream
 
 # With this many episodes of transitions, a call with no method has always meant `Calibrated`.
 _LEAST_FOR_CALIBRATED = 284

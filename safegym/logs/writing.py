@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from safegym.draws.samples import Batch, Columns, joined
 from safegym.errors import ArgumentError
+from safegym.execution.problem import Problem
 from safegym.helpers.files import PathLike, check_writable, write_atomically
 from safegym.helpers.validation import Array
 from safegym.logs.log import ACTION, FORMAT, MAX_BYTES, ROLES, VERSION, check_count, key_of
-from safegym.safety.conditions import function_record
-from safegym.safety.rule import FAILED, TRUNCATED
-from safegym.sampling.problem import Problem
-from safegym.sampling.samples import Batch, Columns, joined
+from safegym.problem.conditions import function_record
+from safegym.problem.rule import FAILED, TRUNCATED
 
 _CSV_BYTES_A_NUMBER = 25
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from safegym.draws.samples import EpisodeBatch
 from safegym.helpers.validation import Array
-from safegym.risk_models.bands import steps_to_end
-from safegym.risk_models.bounds import BandBound
-from safegym.safety.rule import GOES_ON, episode_failed
-from safegym.safety.sets import SafeSet
-from safegym.sampling.samples import EpisodeBatch
+from safegym.models.bands import steps_to_end
+from safegym.models.bounds import BandBound
+from safegym.problem.rule import GOES_ON, episode_failed
+from safegym.problem.sets import SafeSet
 
 _LOWEST = 5
 _LONGEST_APPROACH = 200

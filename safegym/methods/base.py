@@ -7,9 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from safegym.risk_models.bounds import Bound
-from safegym.sampling.samples import Samples, Source
-from safegym.statistics.binomial import percent
+from safegym.draws.samples import Samples, Source
+from safegym.models.bounds import Bound
+from safegym.stats.binomial import percent
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,6 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from safegym.draws.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STEPS, Array, integer, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
@@ -21,10 +22,9 @@ from safegym.methods.calibration_design import (
     error_correlation,
     rate_groups,
 )
-from safegym.risk_models.bounds import CalibratedBound, RiskModel, spread
-from safegym.risk_models.choosing import doubt_about, fit_risk_model, is_nearly_certain
-from safegym.sampling.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source
-from safegym.statistics.binomial import complement, randomised_upper_bound, trials_for_no_hit, upper_bound
+from safegym.models.bounds import CalibratedBound, RiskModel, spread
+from safegym.models.selection import doubt_about, fit_risk_model, is_nearly_certain
+from safegym.stats.binomial import complement, randomised_upper_bound, trials_for_no_hit, upper_bound
 
 _FITTING_SHARE = 0.27
 _DOUBTFUL = 0.1

@@ -7,17 +7,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from safegym.draws.samples import DEFAULT_BUDGET, LONGEST_FORECAST, EpisodeBatch, EpisodeSource, forecast_horizon
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STEPS, Array, integer, number, probability
 from safegym.methods.band_counts import BandCounts, distinct_pairs, warning_lead
 from safegym.methods.base import Method
-from safegym.risk_models.bands import FittedBands, Moments, fit_bands, one_band
-from safegym.risk_models.bounds import BandBound
-from safegym.safety.rule import FINISHED, GOES_ON, UNSETTLED, episode_failed
-from safegym.sampling.samples import DEFAULT_BUDGET, LONGEST_FORECAST, EpisodeBatch, EpisodeSource, forecast_horizon
-from safegym.statistics.betting import upper_rate, upper_ratio
-from safegym.statistics.binomial import complement, upper_bound
-from safegym.statistics.independence import cluster_chance, drift_chance
+from safegym.models.bands import FittedBands, Moments, fit_bands, one_band
+from safegym.models.bounds import BandBound
+from safegym.problem.rule import FINISHED, GOES_ON, UNSETTLED, episode_failed
+from safegym.stats.betting import upper_rate, upper_ratio
+from safegym.stats.binomial import complement, upper_bound
+from safegym.stats.independence import cluster_chance, drift_chance
 
 MAX_EPISODES = 10**8
 _FITTING_SHARE = 0.3

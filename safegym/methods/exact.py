@@ -7,12 +7,12 @@ from typing import ClassVar
 
 import numpy as np
 
+from safegym.draws.samples import Batch, Source
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_DRAWS, MAX_STEPS, check_sample_size, integer, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
-from safegym.risk_models.bounds import ConstantBound
-from safegym.sampling.samples import Batch, Source
-from safegym.statistics.binomial import complement, percent, trials_for_no_hit, upper_bound
+from safegym.models.bounds import ConstantBound
+from safegym.stats.binomial import complement, percent, trials_for_no_hit, upper_bound
 
 
 def hit_chance(safety: float, n_draws: int) -> float:

@@ -6,7 +6,7 @@ from safegym.errors import ArgumentError
 from safegym.helpers.objects import is_a
 from safegym.policies.base import Policy
 from safegym.policies.foreign import BatchFunctionPolicy, FunctionPolicy, PredictorPolicy, ResettablePolicy
-from safegym.policies.sb3 import SB3Policy
+from safegym.policies.sb3.model import SB3Policy
 
 
 def as_policy(policy: object) -> Policy:

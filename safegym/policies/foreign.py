@@ -8,12 +8,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym.environment.noise import Noise, find_generators, positions
 from safegym.errors import ArgumentError
 from safegym.helpers.fingerprints import behaviour_parts
 from safegym.helpers.objects import is_a, walk
 from safegym.helpers.validation import Array
 from safegym.policies.base import Memory, Policy
+from safegym.simulators.noise import Noise, find_generators, positions
 
 
 def _objects(items: Sequence[Any]) -> Array:

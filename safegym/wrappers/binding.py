@@ -3,20 +3,20 @@
 import dataclasses
 from typing import Any
 
-from safegym.certificate.result import Certificate, checked_certificate, features_of, rule_of, with_functions
-from safegym.environment.known import known_condition
-from safegym.environment.layers import env_attribute, system_wrappers, time_limit_of
-from safegym.environment.making import Env
-from safegym.environment.states import Features
+from safegym.certificates.base import Certificate, checked_certificate, features_of, rule_of, with_functions
+from safegym.certificates.matching import mismatch
 from safegym.errors import ArgumentError
+from safegym.execution.arguments import chosen_features, stated_rule
 from safegym.helpers.objects import is_a
 from safegym.helpers.validation import Array
-from safegym.identity.matching import mismatch
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
-from safegym.safety.conditions import Condition
-from safegym.safety.rule import FailureRule
-from safegym.sampling.opening import chosen_features, stated_rule
+from safegym.problem.conditions import Condition
+from safegym.problem.rule import FailureRule
+from safegym.simulators.known_failures import known_condition
+from safegym.simulators.layers import env_attribute, system_wrappers, time_limit_of
+from safegym.simulators.makers import Env
+from safegym.simulators.states import Features
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,9 +6,9 @@ import gymnasium as gym
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safegym.environment.making import Env
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array, floats
+from safegym.simulators.makers import Env
 
 
 def _checked_scale(scale: ArrayLike, space: gym.Space[Any]) -> Array:

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from safegym.environment.adapters import adapter_for
-from safegym.environment.layers import env_attribute, layers
-from safegym.environment.states import StateTap
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array, show_state
 from safegym.policies import as_policy
-from safegym.policies.acting import decide, policy_input
+from safegym.policies.actions import decide, policy_input
+from safegym.simulators.adapters import adapter_for
+from safegym.simulators.layers import env_attribute, layers
+from safegym.simulators.states import StateTap
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.tracker import INFO_KEY
 

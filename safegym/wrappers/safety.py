@@ -6,16 +6,16 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 
 from safegym.api import certify
-from safegym.certificate.result import Certificate
-from safegym.environment.layers import Info, five_values, time_limit_of
-from safegym.environment.making import Env, checked_env
-from safegym.environment.states import live_reader
+from safegym.certificates.base import Certificate
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import probability
 from safegym.methods.base import Method
-from safegym.safety.conditions import Unsafe
-from safegym.safety.sets import SafeSet
-from safegym.safety.steps import Step
+from safegym.problem.conditions import Unsafe
+from safegym.problem.sets import SafeSet
+from safegym.problem.steps import Step
+from safegym.simulators.layers import Info, five_values, time_limit_of
+from safegym.simulators.makers import Env, checked_env
+from safegym.simulators.states import live_reader
 from safegym.wrappers.binding import Binding, bind, binding_of, check_dimension
 from safegym.wrappers.tracker import INFO_KEY, Tracker
 

@@ -6,18 +6,18 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from safegym.certificate.result import Certificate, checked_certificate, features_of, with_functions
-from safegym.environment.layers import Info, five_values, layers, time_limit_of
-from safegym.environment.making import Env, checked_env
-from safegym.environment.states import live_reader
+from safegym.certificates.base import Certificate, checked_certificate, features_of, with_functions
+from safegym.certificates.matching import system_difference
 from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.helpers.documents import checksum
 from safegym.helpers.validation import probability
-from safegym.identity.matching import system_difference
 from safegym.policies import as_policy
-from safegym.policies.acting import decide, policy_input
+from safegym.policies.actions import decide, policy_input
 from safegym.policies.base import Memory
-from safegym.safety.sets import SafeSet
+from safegym.problem.sets import SafeSet
+from safegym.simulators.layers import Info, five_values, layers, time_limit_of
+from safegym.simulators.makers import Env, checked_env
+from safegym.simulators.states import live_reader
+from safegym.storage.documents import checksum
 from safegym.wrappers.binding import check_dimension
 from safegym.wrappers.safety import PACSafetyWrapper
 

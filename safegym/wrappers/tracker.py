@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from safegym.certificate.result import Certificate
+from safegym.certificates.base import Certificate
+from safegym.certificates.matching import PolicyWatch
 from safegym.errors import SafeGymWarning
-from safegym.identity.matching import PolicyWatch
 from safegym.policies.base import Policy
-from safegym.safety.rule import FAILED, GOES_ON, UNSETTLED
+from safegym.problem.rule import FAILED, GOES_ON, UNSETTLED
 from safegym.wrappers.monitor import Account, Monitor
 
 INFO_KEY = "pac_safety"

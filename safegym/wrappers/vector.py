@@ -9,16 +9,16 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, VectorEnv, VectorWrapper
 
-from safegym.certificate.result import Certificate, checked_certificate
-from safegym.environment.layers import Info, system_wrappers, time_limit_of
-from safegym.environment.making import Env
-from safegym.environment.states import Features, StateReader, flat_state, live_reader, numbers_of, vector_states
+from safegym.certificates.base import Certificate, checked_certificate
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array, probability
-from safegym.risk_models.bounds import in_blocks
-from safegym.safety.conditions import Unsafe
-from safegym.safety.sets import SafeSet
-from safegym.safety.steps import Step
+from safegym.models.bounds import in_blocks
+from safegym.problem.conditions import Unsafe
+from safegym.problem.sets import SafeSet
+from safegym.problem.steps import Step
+from safegym.simulators.layers import Info, system_wrappers, time_limit_of
+from safegym.simulators.makers import Env
+from safegym.simulators.states import Features, StateReader, flat_state, live_reader, numbers_of, vector_states
 from safegym.wrappers.binding import bind, check_dimension
 from safegym.wrappers.tracker import INFO_KEY, Tracker
 

@@ -7,7 +7,7 @@ import pytest
 
 import safegym
 from safegym.execution import workers
-from safegym.reporting.commands import repeat_command
+from safegym.report.commands import repeat_command
 from tests.systems import IDS, LOTKA, VINCENT
 
 QUICK = ["--method=exact", "--state-fraction=0.5", "--safety=0.5", "--confidence=0.9"]

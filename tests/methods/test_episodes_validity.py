@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import safegym
-from safegym.safety.rule import FAILED, TRUNCATED
-from safegym.safety.sets import AllStates
-from safegym.sampling.samples import EpisodeBatch, EpisodeSource
-from safegym.statistics.betting import upper_rate, upper_ratio
+from safegym.draws.samples import EpisodeBatch, EpisodeSource
+from safegym.problem.rule import FAILED, TRUNCATED
+from safegym.problem.sets import AllStates
+from safegym.stats.betting import upper_rate, upper_ratio
 from tests.systems import Chain, at_most
 
 HORIZON, DELTA = 3, 0.4

@@ -7,10 +7,10 @@ import pytest
 
 import safegym
 from safegym import Calibrated, Exact
-from safegym.certificate.bounds import bound_from_dict
-from safegym.risk_models import choosing, fitting
-from safegym.risk_models.bounds import CalibratedBound, RiskModel
-from safegym.sampling.samples import Examples
+from safegym.certificates.bounds import bound_from_dict
+from safegym.draws.samples import Examples
+from safegym.models import learners, selection
+from safegym.models.bounds import CalibratedBound, RiskModel
 from scripts import hard_systems
 from tests.systems import IDS, LOTKA, Coin, coins, lotka_risk
 
@@ -59,18 +59,18 @@ def test_every_model_survives_a_file_and_agrees_on_one_state_and_many():
     states = shape.sample(rng, 2500)
     successors = states + rng.normal(0, 0.2, states.shape)
     examples = Examples(states, ~shape.contains(successors), shape.clearances(successors), np.ones(len(states)))
-    with fitting.quietly():
-        polynomial = fitting.polynomial_margin(examples, shape)
+    with learners.quietly():
+        polynomial = learners.polynomial_margin(examples, shape)
         scorers = [
             polynomial,
-            fitting.with_hazards(polynomial, examples, shape),
-            fitting.network_margin(examples, shape, rng, 600),
-            fitting.network_exits(examples, rng, 600, sharp=False),
-            fitting.network_ranks(states, fitting.least_margins(examples), rng, updates=600),
-            fitting.forest_exits(examples, rng)[0],
+            learners.with_hazards(polynomial, examples, shape),
+            learners.network_margin(examples, shape, rng, 600),
+            learners.network_exits(examples, rng, 600, sharp=False),
+            learners.network_ranks(states, learners.least_margins(examples), rng, updates=600),
+            learners.forest_exits(examples, rng)[0],
         ]
     for scorer in scorers:
-        link = choosing.fit_link(scorer(states, shape), examples.exited, True)
+        link = selection.fit_link(scorer(states, shape), examples.exited, True)
         bound = CalibratedBound(RiskModel(scorer, *link), 0.01, 0.1)
         values = bound.values(states[:200], shape)
         assert bound.value(np.zeros(2), shape) > 0.9 > bound.value(np.full(2, 0.99), shape)
@@ -122,8 +122,8 @@ def test_the_sparse_fit_finds_the_few_true_terms_and_no_others():
     truth = np.zeros((203, 3))  # the last target is 0 throughout
     truth[[3, 50], 0], truth[199, 1] = (1, -2), 1e-6
     targets = features @ truth + rng.normal(size=(400, 3)) * [0.1, 1e-7, 0]
-    with fitting.quietly():
-        found = fitting._sparse_least_squares(features, targets)
+    with learners.quietly():
+        found = learners._sparse_least_squares(features, targets)
     assert found[truth != 0] == pytest.approx(truth[truth != 0], rel=0.05)
     assert np.count_nonzero(found) <= 5
 
@@ -135,8 +135,8 @@ def test_a_face_that_is_linear_in_the_state_keeps_its_exact_edge(lost):
     successors = np.column_stack([states @ [1, 0.3], states[:, 1] + rng.normal(0, 0.1, len(states))])
     if lost is not None:
         successors[:5, 1] = lost
-    with fitting.quietly():
+    with learners.quietly():
         examples = Examples(states, ~shape.contains(successors), shape.clearances(successors), np.ones(len(states)))
-        scores = fitting.network_exits(examples, rng, 300, sharp=False)(fresh, shape)
+        scores = learners.network_exits(examples, rng, 300, sharp=False)(fresh, shape)
     beyond = np.abs(fresh @ [1, 0.3]) - 1
     assert scores[beyond > 1e-3].max() < scores[beyond < 0].min()

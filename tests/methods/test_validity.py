@@ -5,9 +5,9 @@ import pytest
 
 import safegym
 from safegym.methods import calibrated, calibration_design, exact
-from safegym.risk_models.bounds import RiskModel
-from safegym.risk_models.scorers import ExitScorer, Network, NoScorer
-from safegym.statistics.binomial import tolerated_hits, upper_bound
+from safegym.models.bounds import RiskModel
+from safegym.models.scorers import ExitScorer, Network, NoScorer
+from safegym.stats.binomial import tolerated_hits, upper_bound
 from tests.systems import at_most, coins
 
 DELTA, TRIALS = 0.2, 120

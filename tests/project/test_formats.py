@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import safegym
-from safegym.certificate.audits import load_audit
+from safegym.certificates.audits import load_audit
 from tests.project.released_systems import Layer, Plant, rest
 from tests.systems import LOTKA
 

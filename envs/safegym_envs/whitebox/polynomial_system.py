@@ -10,7 +10,7 @@ from scipy import integrate
 
 from safegym.errors import ArgumentError, import_extra
 from safegym.helpers.validation import Array
-from safegym.safety.sets import Box
+from safegym.problem.sets import Box
 from safegym_envs.benchmarks.systems import Benchmark
 
 _OUTER_SLACK = 1.02

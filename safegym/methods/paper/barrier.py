@@ -8,7 +8,7 @@ import numpy as np
 
 from safegym.helpers.validation import Array
 from safegym.methods.paper.polynomials import Bernstein
-from safegym.safety.sets import SafeSet
+from safegym.problem.sets import SafeSet
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,196 @@
+"""The commands that use a certificate: `rollout`, `audit`, `report`, `replay` and `compare`."""
+
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+import click
+import numpy as np
+
+import safegym
+from safegym.certificates.audits import EpisodeAudit, load_audit
+from safegym.certificates.base import Certificate
+from safegym.cli import flags
+from safegym.cli import options as shared
+from safegym.cli.flags import text_option
+from safegym.cli.options import Options
+from safegym.cli.sampling_commands import certify_env
+from safegym.errors import ArgumentError
+from safegym.helpers.files import check_writable, write_atomically
+from safegym.helpers.validation import integer, show_state
+from safegym.report.commands import env_arguments
+from safegym.simulators.layers import env_attribute
+from safegym.simulators.makers import make
+from safegym.stats.binomial import round_down
+from safegym.wrappers.rollouts import roll_out
+
+
+def _load(options: Options) -> Certificate:
+    """The certificate. Where nothing names an env, `options` gets the one that it records."""
+    certificate = safegym.load(options["certificate"], **shared.failure_from(options))
+    recorded = certificate.provenance["env"]
+    needs_policy = recorded and not certificate.provenance["default_policy"] and not options["policy"]
+    from_agent = shared.names_an_agent(options) or (
+        needs_policy and "agent" in certificate.provenance.get("origin", {})
+    )
+    if options["env"] is None and not from_agent:
+        # A file never chooses a module to import.
+        if recorded is None or ":" in recorded["id"] or recorded["wrappers"] or recorded["id"] == recorded["class"]:
+            raise ArgumentError(f"{options['certificate']} names no env that it could make: give ENV again.")
+        options["env"], options["env_arg"] = recorded["id"], (*env_arguments(certificate), *options["env_arg"])
+    if needs_policy:
+        raise ArgumentError(f"{options['certificate']} holds no policy, only its fingerprint: give --policy again.")
+    return certificate
+
+
+def _print_moments(rows: list[tuple[Any, float, str]], first: int = 0) -> None:
+    click.echo("step  bound   state")
+    for step, (state, bound, remarks) in enumerate(rows[first:], first):
+        click.echo(f"{step:>4}  {round_down(bound)}  {show_state(state)}{remarks}")
+
+
+@click.command()
+@click.argument("env", required=False)
+@text_option("--certificate", "FILE", "A saved certificate.", "certify ENV first")
+@text_option("--steps", "N", "The most steps to take. At least 0.", "10", type=int)
+@text_option("--state", "X,Y", "The state to start at.", "where reset does")
+@flags.policy_flags
+@flags.failure_flags
+@flags.endings_flag
+@flags.env_flags
+@flags.states_flag
+@flags.horizon_flag
+@flags.seed_flag
+@flags.json_flag
+@flags.method_flags
+def rollout(**options: Any) -> int:
+    """Run the policy in ENV, and show the certified bound at each step."""
+    if not (options["env"] or options["certificate"] or options["policy"]):
+        raise ArgumentError("Nothing to run: name an env, or give --certificate FILE.")
+    start = None if options["state"] is None else np.array(shared.numbers_from(options["state"], "--state"))
+    steps = integer("--steps", 10 if options["steps"] is None else options["steps"], 0)
+    certificate = _load(options) if options["certificate"] else None
+    (maker, *_), policy = shared.system_from(options)
+    with contextlib.closing(make(maker)) as plain:
+        safe_set = (
+            certificate.safe_set if certificate else shared.safe_set_from(options) or env_attribute(plain, "safe_set")
+        )
+        if start is not None and safe_set and safe_set.dimension:
+            safe_set.contains([start])  # a wrong dimension is found before sampling
+        certificate = certificate or certify_env([maker], policy, options)
+        moments = list(
+            roll_out(safegym.PACSafetyWrapper(plain, policy, certificate=certificate), steps, start, options["seed"])
+        )
+    if options["as_json"]:
+        click.echo(
+            json.dumps(
+                [{"step": step, "state": state.tolist(), **record} for step, (state, record) in enumerate(moments)]
+            )
+        )
+    else:
+        click.echo(f"{certificate}\n")
+        _print_moments([(state, record["bound"], _remarks(record, certificate)) for state, record in moments])
+    return 0 if certificate.certified else 1
+
+
+def _remarks(record: Options, certificate: Certificate) -> str:
+    failure = "  failed" if "unsafe" in certificate.provenance else "  left the safe set"
+    uncovered = "  not covered" if certificate.certified and not record["certified"] else ""
+    return ("" if record["in_safe_set"] else failure) + uncovered + ("  ALARM" if record["alarm"] else "")
+
+
+@click.command()
+@click.argument("certificate")
+@click.argument("env", required=False)
+@text_option("--n-states", "N", "The fresh states. At least 1.", "500", type=int)
+@text_option("--n-draws", "N", "The draws from each. From 1 to 10^6.", "200", type=int)
+@text_option("--episodes", "N", "The fresh episodes, for a certificate from episodes. From 1 to 10^6.", "300", type=int)
+@text_option("--out", "FILE", "Save the audit, for `report --audit`.", "not saved")
+@flags.json_flag
+@flags.policy_flags
+@flags.failure_flags
+@flags.env_flags
+@flags.states_flag
+@flags.running_flags
+def audit(**options: Any) -> int:
+    """Test CERTIFICATE on fresh samples of the env that it names, or of ENV. Exits with 1 unless it passes."""
+    certificate = _load(options)
+    if options["out"] is not None:
+        check_writable(options["out"], apart_from=(options["certificate"], options["policy"], options["vecnormalize"]))
+    sizes = shared.given(options, "n_states", "n_draws", "episodes")
+    env, policy = shared.system_from(options)
+    with shared.running(options) as running:
+        result: Any = safegym.audit(certificate, env, policy, states=shared.states_from(options), **sizes, **running)
+    figures = {
+        name: getattr(result, name) for name in ("passed", "inconclusive", "contradicted_share", "steps", "seed")
+    }
+    if isinstance(result, EpisodeAudit):
+        figures |= {"n_episodes": len(result.failed), "n_failed": int(result.failed.sum())}
+        figures |= {"measured": result.measured.tolist(), "bounds": result.bounds.tolist()}
+    else:
+        figures |= {"n_states": len(result.states), "n_draws": result.n_draws}
+        figures |= {"mean_measured": result.measured.mean(), "mean_bound": result.bounds.mean()}
+    click.echo(json.dumps(figures) if options["as_json"] else result)
+    if options["out"] is not None:
+        result.save(options["out"])
+    return 0 if result.passed else 1
+
+
+@click.command()
+@click.argument("certificate")
+@click.option("--audit", "audit_file", metavar="FILE", help="An audit saved by `audit --out`. [default: none]")
+@text_option(
+    "--safe-set", "MODULE:NAME", "The certificate's Region, which no file can hold.", "a page with no map of it"
+)
+@text_option("--out", "FILE", "Where to write the page.", "CERTIFICATE with .html")
+def report(**options: Any) -> None:
+    """Write one self-contained HTML page about CERTIFICATE."""
+    from safegym.report.page import report_page  # keeps Matplotlib out of the other commands
+
+    certificate = safegym.load(options["certificate"], safe_set=shared.safe_set_from(options))
+    result = load_audit(options["audit_file"], certificate) if options["audit_file"] else None
+    out = options["out"] or Path(options["certificate"]).with_suffix(".html")
+    check_writable(out, apart_from=(options["certificate"], options["audit_file"]))
+    write_atomically(out, report_page(certificate, result).encode())
+    click.echo(f"Wrote {out}.")
+
+
+@click.command()
+@click.argument("certificate")
+@click.argument("env", required=False)
+@text_option("--failure", "N", "Which of the certificate's failed episodes to run. From 0 to 199.", "0", type=int)
+@text_option("--video", "FILE", "Write a GIF with the live bound drawn on it.", "no video")
+@flags.json_flag
+@flags.policy_flags
+@flags.failure_flags
+@flags.env_flags
+def replay(**options: Any) -> int:
+    """Run a failed episode of CERTIFICATE again, in the env that it names or in ENV. Exits with 1 if it is safe now."""
+    certificate = _load(options)
+    if options["video"] is not None:
+        check_writable(
+            options["video"], apart_from=(options["certificate"], options["policy"], options["vecnormalize"])
+        )
+    (maker, *_), policy = shared.system_from(options)
+    result = safegym.replay(certificate, maker, policy, **shared.given(options, "failure", "video"))
+    if options["as_json"]:
+        click.echo(
+            json.dumps({"failed": result.failed, "states": result.states.tolist(), "bounds": result.bounds.tolist()})
+        )
+    else:
+        click.echo(f"{result}\n")
+        rows = [(state, bound, "") for state, bound in zip(result.states, result.bounds, strict=True)]
+        _print_moments(rows, max(0, len(rows) - certificate.horizon - 6))
+    return 0 if result.failed else 1
+
+
+@click.command()
+@click.argument("a")
+@click.argument("b")
+@flags.json_flag
+def compare(a: str, b: str, as_json: bool) -> None:
+    """Bound the difference in episode safety between the certificates A and B."""
+    result = safegym.compare(safegym.load(a), safegym.load(b))
+    figures = {name: getattr(result, name) for name in ("difference", "safer", "confidence", "more_episodes")}
+    click.echo(json.dumps(figures | {"summary": str(result)}) if as_json else result)

@@ -1,0 +1,151 @@
+"""The commands to run before certifying: `envs`, `plan` and `check`."""
+
+import contextlib
+import dataclasses
+import json
+from typing import Any
+
+import click
+import gymnasium as gym
+
+import safegym
+from safegym.cli import flags
+from safegym.cli import options as shared
+from safegym.cli.options import Options
+from safegym.errors import ArgumentError
+from safegym.execution.arguments import stated_rule
+from safegym.helpers.validation import MAX_DIMENSION, MAX_DRAWS, MAX_HORIZON, MAX_STEPS, integer
+from safegym.methods.base import StateMethod
+from safegym.simulators.known_failures import known_condition
+from safegym.simulators.layers import env_attribute
+from safegym.simulators.makers import load_plugins, make
+from safegym.simulators.states import live_reader
+from safegym.stats.binomial import percent
+
+
+@click.command()
+def envs() -> None:
+    """List the bundled envs. Any other Gymnasium env can be certified too."""
+    load_plugins()
+    for env_id in (env_id for env_id, spec in gym.registry.items() if spec.namespace == "safegym"):
+        with gym.make(env_id) as env:
+            names = ", ".join(env_attribute(env, "state_names") or ())
+            click.echo(f"{env_id:<36}{'needs a server; ' if env_attribute(env, 'exclusive') else ''}state: {names}")
+
+
+def _about_the_env(options: Options) -> tuple[int, Options | None, str]:
+    """The dimension of the state, the paper's settings, and the method that `certify` would take."""
+    safe_set = shared.safe_set_from(options)
+    if options["env"] is None:
+        dimension = options["dimension"] if safe_set is None else safe_set.dimension
+        if dimension is None and options["method"] in ("rbc1", "rbc2", "sbc"):
+            raise ArgumentError(
+                f"The plan of {options['method']} depends on the state: name an env, or give --dimension."
+            )
+        return integer("--dimension", 1 if dimension is None else dimension, 1, MAX_DIMENSION), None, "calibrated"
+    with contextlib.closing(make(shared.env_makers(options)[0])) as env:
+        safe_set = safe_set or env_attribute(env, "safe_set")
+        dimension = getattr(safe_set, "dimension", None)
+        if dimension is None:
+            reader = live_reader(env, "env")
+            names = reader.names(*env.reset(seed=0))
+            dimension, safe_set = len(names), safe_set and safe_set.on(names)
+        # With no safe set, these flags have always planned for the one that is still to be given.
+        by_state = (
+            (safe_set and safe_set.is_bounded)
+            or shared.given(options, "n_states", "state_fraction")
+            or (options["as_json"] and not options["unsafe"])
+        )
+        return dimension, env_attribute(env, "paper_settings"), "calibrated" if by_state else "episodes"
+
+
+def _plan_episodes(method: safegym.Episodes, as_json: bool) -> None:
+    counts = [method.episodes] if method.episodes else [100, 1000, 10_000]
+    best = {count: method.interval(0, 0, count, fixed_count=True)[0] for count in counts}
+    if as_json:
+        click.echo(
+            json.dumps({"method": method.describe(), "steps": method.step_limit, "safety_with_no_failure": best})
+        )
+        return
+    limit = (
+        f"at most {method.step_limit:,} simulator steps" if method.step_limit else "as many steps as its episodes take"
+    )
+    click.echo(f"Episodes: {limit}. With confidence {percent(method.confidence)}:")
+    for count, low in best.items():
+        click.echo(f"if none of {count:,} episodes fails, at least {percent(low)} of all episodes are safe.")
+
+
+@click.command()
+@click.argument("env", required=False)
+@flags.text_option(
+    "--dimension", "N", "The size of the state, in place of ENV. From 1 to 4,096.", "that of ENV", type=int
+)
+@flags.env_flags
+@flags.failure_flags
+@flags.horizon_flag
+@flags.json_flag
+@flags.method_flags
+def plan(**options: Any) -> None:
+    """Show the states, draws and steps that a method needs, without spending any.
+
+    With --n-states (and --n-draws) or --episodes, show instead the guarantee that such a sample buys.
+    """
+    dimension, settings, default = _about_the_env(options)
+    horizon = integer("--horizon", 1 if options["horizon"] is None else options["horizon"], 1, MAX_HORIZON)
+    sizes_given = options["n_states"] is not None and shared.method_name(options) != "episodes"
+    method = shared.method_from(
+        options | ({"n_states": None, "n_draws": None} if sizes_given else {}), settings, default
+    )
+    if isinstance(method, safegym.Episodes):
+        _plan_episodes(method, options["as_json"])
+        return
+    assert isinstance(method, StateMethod)
+    if sizes_given:
+        n_draws = integer("--n-draws", 1 if options["n_draws"] is None else options["n_draws"], 1, MAX_DRAWS)
+        planned = method.supported(
+            integer("--n-states", options["n_states"], 1, MAX_STEPS), n_draws, dimension, horizon
+        )
+    else:
+        planned = method.plan(dimension, horizon)
+    if options["as_json"]:
+        click.echo(json.dumps({"method": method.describe(), **dataclasses.asdict(planned)}))
+        return
+    sizes = f"{planned.n_states:,} states x {planned.n_draws:,} draws"
+    click.echo(f"{method.title}: {sizes}; at most {planned.steps:,} simulator steps.")
+    click.echo(f"If the system passes, that buys {planned.guarantee()}.")
+    if isinstance(method, safegym.Calibrated) and not sizes_given:
+        click.echo("A quarter of the steps fits the risk model, which then chooses the states and draws.")
+
+
+@click.command()
+@click.argument("env", required=False)
+@flags.policy_flags
+@flags.failure_flags
+@flags.endings_flag
+@flags.env_flags
+@flags.states_flag
+@flags.horizon_flag
+@flags.seed_flag
+def check(**options: Any) -> None:
+    """Show the state of ENV, and run the checks that precede certifying it. With no policy, actions are random."""
+    (maker, *_), policy = shared.system_from(options)
+    question = shared.question_from(options)
+    with make(maker) as env:
+        if policy is None and env_attribute(env, "default_policy") is None:
+            click.echo("No --policy was given, so the actions are random.")
+            policy = RandomActions(env.action_space)
+        rule = stated_rule(env, question["safe_set"], question["unsafe"], question["endings"])
+        if not rule.is_stated and known_condition(env.unwrapped) is None:
+            click.echo("No --unsafe or --safe-set was given, so for this check a termination is a failure.")
+            question["endings"] = "unsafe"
+    click.echo(safegym.check(maker, policy, **question, seed=options["seed"]))
+
+
+@dataclasses.dataclass
+class RandomActions:
+    """Stands in for a policy when only the env is being checked."""
+
+    space: gym.Space[Any]
+
+    def __call__(self, observation: object) -> Any:
+        return self.space.sample()

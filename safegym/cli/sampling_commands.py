@@ -1,0 +1,230 @@
+"""The commands that sample: `certify` and `collect`."""
+
+import dataclasses
+import json
+from typing import Any
+
+import click
+
+import safegym
+from safegym.api import certify_log, certify_run
+from safegym.certificates.base import Certificate
+from safegym.certificates.sentence import exit_share
+from safegym.cli import flags
+from safegym.cli import options as shared
+from safegym.cli.flags import text_option
+from safegym.cli.options import Options
+from safegym.errors import ArgumentError
+from safegym.execution.runs import open_run
+from safegym.helpers.files import check_writable, write_atomically
+from safegym.helpers.validation import probability
+from safegym.logs.reading import Layout
+from safegym.logs.sources import open_log
+from safegym.problem.rule import FailureRule
+from safegym.simulators.layers import env_attribute
+from safegym.simulators.makers import EnvMaker, make
+from safegym.simulators.noise import checked_seed
+from safegym.stats.binomial import round_down
+
+INTERRUPTED = 130
+_DATA_ONLY = ("state_columns", "next_columns", "episode_column", "independent")
+_ENV_ONLY = (
+    "policy",
+    "vecnormalize",
+    "frame_stack",
+    "stochastic",
+    "states",
+    "features",
+    "budget",
+    "episodes",
+    "seconds",
+)
+_RUN_ONLY = ("workers", "scheduler", "run_dir", "copies", "timeout")
+_HIDDEN_FIELDS = ("bound", "sample_states")
+_EPISODE_FIELDS = ("episode_safety", "n_episodes", "n_failed", "failures", "bands")
+
+
+def _refuse(options: Options, names: tuple[str, ...], reason: str) -> None:
+    for name in names:
+        if options[name] is not None and options[name] is not False:
+            raise ArgumentError(f"{flags.flag(name)} {reason}: leave it out.")
+
+
+def _takes_episodes(options: Options) -> bool | None:
+    name = shared.method_name(options)
+    return None if name is None else name == "episodes"
+
+
+def certify_env(makers: list[EnvMaker], policy: object, options: Options) -> Certificate:
+    """`safegym.certify`, where the settings go to whichever method the problem calls for."""
+    question = shared.question_from(options) | {"whole_episodes": _takes_episodes(options)}
+    with shared.running(options) as running, open_run(makers, policy, **question, **running) as run:
+        settings = env_attribute(run.live.handle.env, "paper_settings")
+        return certify_run(
+            run, shared.method_from(options, settings, "episodes" if run.problem.whole_episodes else "calibrated")
+        )
+
+
+def _certify_data(options: Options) -> Certificate:
+    _refuse(options, _ENV_ONLY + _RUN_ONLY, "has no effect on recorded data")
+    failure, settings, seed = shared.failure_from(options), None, checked_seed(options["seed"])
+    if options["env"]:
+        with make(shared.env_makers(options)[0]) as env:
+            failure["safe_set"] = failure["safe_set"] or env_attribute(env, "safe_set")
+            settings = env_attribute(env, "paper_settings")
+    columns = {name: text.split(",") for name, text in shared.given(options, "state_columns", "next_columns").items()}
+    log = open_log(
+        options["data"],
+        Layout(**columns, episode_column=options["episode_column"]),
+        FailureRule.of(failure["safe_set"], failure["unsafe"], options["endings"]),
+        horizon=options["horizon"],
+        whole_episodes=_takes_episodes(options),
+        independent=options["independent"],
+        seed=seed,
+    )
+    return certify_log(
+        log, shared.method_from(options, settings, "episodes" if log.whole_episodes else "calibrated"), seed
+    )
+
+
+def _with_origin(certificate: Certificate, options: Options) -> Certificate:
+    """The certificate with the names of the user's files and functions, for the command that repeats it."""
+    origin = shared.given(options, "env", "data", "safe_set", "unsafe", "features", "states", "require")
+    origin |= {"env_arg": options["env_arg"], "server": options["server"]}
+    origin |= {} if "origin" in certificate.provenance else shared.given(options, "policy")
+    provenance = {**certificate.provenance, "origin": {**certificate.provenance.get("origin", {}), **origin}}
+    return dataclasses.replace(certificate, provenance=provenance)
+
+
+def _why_not(certificate: Certificate, required: float) -> str | None:
+    """Why a certificate misses `--require`, or None."""
+    if certificate.episode_safety:
+        low, high = certificate.episode_safety
+        reason = "and so is the upper bound" if high < required else "but more episodes might settle it"
+        return (
+            None
+            if low >= required
+            else f"The lower bound {round_down(low)} on a safe episode is below the required {required}, {reason}."
+        )
+    if certificate.mean_bound < required:
+        return f"The mean bound {round_down(certificate.mean_bound)} is below the required {required}."
+    if 1 - exit_share(certificate) < required:
+        return (
+            f"The share of draws that were safe, {round_down(1 - exit_share(certificate))}, is below the "
+            f"required {required}."
+        )
+    return None
+
+
+def _as_json(certificate: Certificate) -> str:
+    shown = {name: value for name, value in certificate.to_dict().items() if name not in _HIDDEN_FIELDS}
+    return json.dumps(
+        shown | {name: getattr(certificate, name) for name in _EPISODE_FIELDS} | {"summary": str(certificate)}
+    )
+
+
+@click.command(cls=flags.NewcomersFirst)
+@click.argument("env", required=False)
+@flags.policy_flags
+@flags.failure_flags
+@flags.endings_flag
+@flags.env_flags
+@flags.states_flag
+@flags.horizon_flag
+@text_option("--out", "FILE", "Save the certificate as JSON.", "not saved")
+@text_option("--report", "FILE", "Write the certificate as one HTML page.", "not written")
+@text_option(
+    "--require",
+    "P",
+    "Exit with 1 unless an episode is certified safe with probability P; for other methods, unless the mean bound "
+    "and the share of safe draws reach P. Between 0 and 1.",
+    "no requirement",
+    type=float,
+)
+@flags.json_flag
+@text_option(
+    "--data",
+    "FILE",
+    "Certify a log: CSV, NPZ, Parquet, xlsx, MATLAB, HDF5 or Minari. ENV then only lends its safe set.",
+    "sample ENV",
+)
+@text_option(
+    "--state-columns", "A,B", "The log's columns of the state.", "those with a next_ twin, or else all numbers"
+)
+@text_option("--next-columns", "A,B", "The log's columns of the next state.", "those named like next_x")
+@text_option("--episode-column", "NAME", "The log's column that tells episodes apart.", "one with a usual name")
+@click.option(
+    "--independent",
+    is_flag=True,
+    help="Your word that rows which repeat or look ordered are independent. [default: refuse them]",
+)
+@flags.running_flags
+@flags.method_flags
+def certify(**options: Any) -> int:
+    """Certify a policy in ENV, which is an id, module:Id or module:function; or certify a log.
+
+    \b
+    safegym certify --policy logs/a2c/LunarLander-v2_1 --report lander.html
+    safegym certify HalfCheetah-v5 --policy model.zip --unsafe 'info.x_velocity > 3'
+    safegym certify --data drives.csv --safe-set gap=5:
+
+    On a bundled env, a method of the paper takes the paper's settings for it.
+    """
+    if not (options["env"] or options["data"] or options["policy"]):
+        raise ArgumentError(
+            "Nothing to certify: name an env (see `safegym envs`), or give --policy FOLDER or --data FILE."
+        )
+    required = None if options["require"] is None else probability("--require", options["require"])
+    inputs = (options["data"], options["policy"], options["vecnormalize"])
+    for target, other in (("out", "report"), ("report", "out")):
+        if options[target] is not None:
+            check_writable(options[target], apart_from=(*inputs, options[other]))
+    if options["data"]:
+        certificate = _certify_data(options)
+    else:
+        _refuse(options, _DATA_ONLY, "describes a --data file")
+        certificate = certify_env(*shared.system_from(options), options)
+    certificate = _with_origin(certificate, options)
+    click.echo(_as_json(certificate) if options["as_json"] else certificate)
+    if options["out"] is not None:
+        certificate.save(options["out"])
+    if options["report"] is not None:
+        from safegym.report.page import report_page  # keeps Matplotlib out of other runs
+
+        write_atomically(options["report"], report_page(certificate).encode())
+        click.echo(f"Wrote {options['report']}.", err=True)
+    if certificate.details.get("stopped_by") == "interrupt":
+        return INTERRUPTED
+    if required is not None and (reason := _why_not(certificate, required)):
+        click.echo(reason, err=True)
+        return 1
+    return 0 if certificate.certified else 1
+
+
+@click.command()
+@click.argument("env", required=False)
+@click.option("--out", metavar="FILE", required=True, help="The .csv or .npz file to write.")
+@text_option("--episodes", "N", "Record this many whole episodes. From 1 to 10^8.", "record transitions", type=int)
+@text_option("--n-states", "N", "The states to record transitions of. At least 1.", "10,000", type=int)
+@text_option("--n-draws", "N", "The successors of each state. From 1 to 10^6.", "1", type=int)
+@flags.policy_flags
+@flags.failure_flags
+@flags.endings_flag
+@flags.env_flags
+@flags.states_flag
+@flags.horizon_flag
+@flags.running_flags
+def collect(**options: Any) -> None:
+    """Record whole episodes of ENV, or independent transitions, for `certify --data`."""
+    sizes = shared.given(options, "episodes", "n_states", "n_draws")
+    if "episodes" not in sizes:
+        sizes = {"n_states": 10_000, "n_draws": 1} | sizes
+    env, policy = shared.system_from(options)
+    with shared.running(options) as running:
+        safegym.collect(env, policy, path=options["out"], **sizes, **shared.question_from(options), **running)
+    what = (
+        f"{sizes['episodes']:,} episodes"
+        if "episodes" in sizes
+        else f"{sizes['n_states']:,} states x {sizes['n_draws']:,} draws"
+    )
+    click.echo(f"Wrote {what} to {options['out']}.")

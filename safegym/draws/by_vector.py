@@ -1,0 +1,118 @@
+"""Reaching many states at once in an env's native vector env, where every draw is one sub-env."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from safegym.draws.draws import Draws
+from safegym.draws.samples import Columns
+from safegym.execution.chunks import Chunk, Route
+from safegym.execution.live import LiveProblem
+from safegym.helpers.heartbeat import heartbeat
+from safegym.helpers.validation import Array
+from safegym.policies.actions import checked_actions
+from safegym.policies.base import Memory, rows_of
+from safegym.problem.rule import GOES_ON
+from safegym.problem.steps import Step
+from safegym.simulators.adapters import adapter_for
+from safegym.simulators.noise import draw_seed, position, positions
+from safegym.simulators.states import vector_states
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    # glibc returns freed blocks to the system until it has seen a large one freed. Without this, every
+    # temporary array is paged in anew, which can triple the time.
+    np.empty(30 << 20, dtype=np.uint8)
+
+
+def reset_to(live: LiveProblem, env: Any, starts: Array, seed: int) -> Any:
+    """Put each sub-env at its start, and return the observations."""
+    adapter = adapter_for(env.unwrapped)
+    observations, _ = env.reset(seed=seed, options=None if adapter else {"state": starts.copy(order="K")})
+    if adapter:
+        observations = adapter.set_state(env.unwrapped, starts)
+    live.check_reached(starts, vector_states(env, observations))
+    return observations
+
+
+def start_episodes(live: LiveProblem, seeds: list[int], starts: Array) -> tuple[Any, Any]:
+    """A vector env and its observations, where each sub-env is at the start of the episode of its seed.
+
+    One that offers `keep_envs` takes a seed for each sub-env. Any other has no noise, and is set to the starts.
+    """
+    env = live.vector_env(1)
+    if not hasattr(env, "keep_envs"):
+        env = live.vector_env(len(seeds))
+        return env, reset_to(live, env, starts, seeds[0])
+    observations, _ = env.reset(seed=seeds, options={"state": starts} if live.problem.sets_states else None)
+    live.check_reached(starts, vector_states(env, observations))
+    return env, observations
+
+
+def keep_episodes(live: LiveProblem, env: Any, observations: Array, kept: Array) -> tuple[Any, Any]:
+    """The vector env and its observations with only some of its episodes, so that no step is idle."""
+    if hasattr(env, "keep_envs"):
+        env.keep_envs(kept)
+        return env, observations[kept]
+    states, env = vector_states(env, observations)[kept], live.vector_env(int(kept.sum()))
+    return env, reset_to(live, env, states, 0)
+
+
+def vector_step(live: LiveProblem, env: Any, actions: Array, rows: Any = slice(None)) -> Step:
+    """Step every sub-env, and return what some rows did. The `info` of a vector env is never read."""
+    observations, rewards, terminated, truncated, _ = env.step(actions)
+    if live.problem.features == "env":
+        states = vector_states(env, observations)
+    else:
+        states = observations.reshape(len(observations), -1).astype(float)
+    return Step(
+        observations[rows], actions[rows], rewards[rows], terminated[rows], truncated[rows], {}, states[rows], True
+    )
+
+
+def vector_actions(live: LiveProblem, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+    """The policy's actions for stacked observations."""
+    actions, memory = live.policy.act(observations, memory)
+    return checked_actions(actions, live.action_space, observations), memory
+
+
+def sample(
+    live: LiveProblem, route: Route, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
+) -> Columns:
+    """Draw a chunk's states and their successors. A sub-env that has finished is stepped on, and ignored."""
+    _keep_freed_memory()
+    states = live.problem.draw_states(states_rng, chunk.n_states) if chunk.states is None else chunk.states
+    # A coordinate at a time in memory, which is how vector envs and the bases work on them.
+    starts = np.repeat(np.ascontiguousarray(states.T), chunk.n_draws, axis=1).T
+    heartbeat.at(states[0], others=len(states) - 1)
+    env, draws, seed = live.vector_env(len(starts)), Draws(live, chunk), draw_seed(noise_rng)
+    if not route.pure:
+        live.noise.seed_env(env, noise_rng)
+    observations, memory = reset_to(live, env, starts, seed), None
+    others = {} if route.pure else live.noise.generators()
+    others_before, own_before = positions(others), position(env.np_random)
+    alive: Any = slice(None)
+    for steps_left in reversed(range(live.problem.horizon)):
+        heartbeat.at(states[0], others=len(states) - 1)
+        chosen, memory = vector_actions(live, observations, memory)
+        if len(chosen) == len(starts):
+            actions = chosen
+        else:
+            actions = actions.astype(np.result_type(actions, chosen))
+            actions[alive] = chosen
+        draws.spend(len(starts))
+        step = vector_step(live, env, actions, alive)
+        if len(chosen) == len(starts):  # later, an autoreset draws too
+            draws.counts["noisy"] += position(env.np_random) != own_before
+        going_on = draws.note(alive, step, steps_left) == GOES_ON
+        if not (steps_left and going_on.any()):
+            break
+        alive, observations, memory = (
+            np.arange(len(starts))[alive][going_on],
+            step.obs[going_on],
+            rows_of(memory, going_on),
+        )
+    draws.counts["noisy"] += others_before != positions(others)
+    return draws.columns(states)

@@ -1,0 +1,105 @@
+"""The draws of one chunk: running them for a horizon, and keeping how they ended."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from safegym.draws.samples import Batch, Columns, example_columns, summarise
+from safegym.errors import ArgumentError
+from safegym.execution.chunks import Chunk
+from safegym.execution.live import LiveProblem
+from safegym.helpers.heartbeat import heartbeat
+from safegym.helpers.validation import Array
+from safegym.policies.base import Memory, rows_of
+from safegym.problem.rule import FAILED, GOES_ON, UNSETTLED, is_cut_short
+from safegym.problem.steps import Step
+from safegym.simulators.single import EnvHandle
+
+
+class Draws:
+    """Has a row for each draw, state after state, which is filled in as the draw goes on."""
+
+    def __init__(self, live: LiveProblem, chunk: Chunk) -> None:
+        self._live, self._chunk, self._rule = live, chunk, live.problem.rule
+        count, dimension = chunk.n_states * chunk.n_draws, live.problem.dimension
+        self.successors = np.empty((count, dimension), order="F")  # the bases read a coordinate at a time
+        self.endings = np.zeros(count, dtype=np.int8)
+        self.steps_left = np.zeros(count, dtype=np.int32)  # of the horizon, when the draw ended
+        self.counts: Counter[str] = Counter()
+        self.steps = 0
+        self._lowest = self._margins = None
+        if chunk.examples and live.problem.horizon > 1:
+            self._lowest = np.full((count, self._rule.safe_set.clearances(np.zeros((0, dimension))).shape[1]), np.inf)
+        if chunk.examples and self._rule.margin_condition:
+            self._margins = np.full(count, np.inf)
+
+    def spend(self, steps: int = 1) -> None:
+        """Count steps that are about to be taken, or refuse them past the budget."""
+        if self.steps + steps > self._chunk.step_limit:
+            raise ArgumentError(
+                "The budget ran out before the planned samples were complete, because episodes ran longer than "
+                "the first ones did. No certificate is made from fewer samples: raise the budget."
+            )
+        self.steps += steps
+
+    def note(self, rows: Any, step: Step, steps_left: int) -> Any:
+        """Keep the latest step of one row or of several, and return how it ended."""
+        ending = self._rule.ending(step)
+        self.successors[rows], self.endings[rows], self.steps_left[rows] = step.state, ending, steps_left
+        if self._lowest is not None:
+            with np.errstate(invalid="ignore", over="ignore"):
+                self._lowest[rows] = np.minimum(self._lowest[rows], self._rule.safe_set.clearances(step.state))
+        if self._margins is not None and self._rule.margin_condition:
+            self._margins[rows] = np.minimum(self._margins[rows], self._rule.margin_condition.margin(step))
+        return ending
+
+    def run_horizon(
+        self,
+        running: list[tuple[EnvHandle, int, Array]],
+        observations: Sequence[Any],
+        memory: Memory,
+        on_step: Callable[[EnvHandle, int, Step, int], None] | None = None,
+    ) -> None:
+        """Step each (handle, row, start) side by side, until it ends or the horizon does."""
+        live = self._live
+        for steps_left in reversed(range(live.problem.horizon)):
+            heartbeat.at(running[0][2])
+            actions, memory = live.act(observations, memory)
+            self.spend(len(running))
+            going_on, observations = [], []
+            for slot, (handle, row, start) in enumerate(running):
+                heartbeat.at(start)
+                step = handle.step(actions[slot])
+                ending = self.note(row, step, steps_left)
+                if on_step:
+                    on_step(handle, row, step, ending)
+                if ending == GOES_ON and steps_left:
+                    going_on.append(slot)
+                    observations.append(live.seen(handle, step))
+            if not going_on:
+                return
+            running, memory = [running[slot] for slot in going_on], rows_of(memory, going_on)
+
+    def columns(self, states: Array) -> Columns:
+        """The finished draws from these states, as the chunk asks for them."""
+
+        def grouped(rows: Any) -> Any:
+            return None if rows is None else rows.reshape(len(states), self._chunk.n_draws, *rows.shape[1:])
+
+        exited, counts = self.endings == FAILED, self.counts + Counter(steps=self.steps)
+        if np.count_nonzero(self.endings) > np.count_nonzero(exited):
+            cut_short = is_cut_short(self.endings, self.steps_left, self._live.problem.sets_states)
+            exited = exited | cut_short
+            counts["cut_short"] = int(cut_short.sum())
+            counts["ended_inside"] = int(np.sum(self.endings == UNSETTLED))
+            counts["ended_safely"] = int(np.sum(~exited & (self.steps_left > 0)))
+        successors = grouped(self.successors)
+        if self._chunk.n_draws > 1 and not counts["noisy"]:
+            differing = (successors != successors[:, :1]) & ~np.isnan(successors)
+            counts["noisy"] = int(differing.any() or (grouped(exited) != grouped(exited)[:, :1]).any())
+        batch = Batch(states, successors, grouped(exited), counts, grouped(self._lowest), grouped(self._margins))
+        if self._chunk.examples:
+            return example_columns(batch, self._rule.safe_set)
+        return summarise(batch, self._chunk.reduce)

@@ -1,1 +1,0 @@
-"""Whether a certificate is about a given env and policy."""

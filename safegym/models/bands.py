@@ -1,0 +1,139 @@
+"""Fitting a score for "a failure comes soon" on the first episodes, and cutting it into bands.
+
+No guarantee depends on this fit: a poor one gives loose bounds, and never false ones.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safegym.draws.samples import EpisodeBatch
+from safegym.helpers.validation import Array
+from safegym.models import learners
+from safegym.models.bounds import BandBound
+from safegym.models.scorers import NoScorer, Scorer
+from safegym.problem.rule import episode_failed
+from safegym.problem.sets import SafeSet
+
+_KEPT_MOMENTS, _KEPT_NUMBERS = 24_000, 4 * 10**6  # of those that come shortly before a failure, and of the others
+_LEAST_FAILURES, _LEAST_MOMENTS = 3, 200
+_UPDATES = 1500
+_EDGES = np.array([0.7, 1.3, 2.5, 6, 18])  # the share of moments below each edge, in shares of failing moments
+_MARGIN_EDGES = np.array([0.01, 0.06])
+_MOST_RANKED = 400  # coordinates
+
+
+def steps_to_end(lengths: Array) -> Array:
+    """For each moment of some episodes, the steps from it to its episode's end: 1 at the last."""
+    return np.asarray(np.repeat(np.cumsum(lengths), lengths) - np.arange(lengths.sum()))
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Moments to fit on, thinned so that memory stays flat."""
+
+    states: Array
+    waits: Array  # the steps until the episode's failure, or infinity
+    margins: Array  # the least margin within the horizon
+    weights: Array  # how many moments each stands for
+
+    @staticmethod
+    def of(batch: EpisodeBatch, horizon: int) -> "Moments":
+        """Every moment of some episodes."""
+        left = steps_to_end(batch.lengths)
+        waits = np.where(np.repeat(episode_failed(batch.endings), batch.lengths), left, np.inf)
+        least = batch.margins.copy()
+        for ahead in range(1, min(horizon, batch.lengths.max(initial=0)) if np.isfinite(least).any() else 0):
+            least[:-ahead] = np.where(
+                left[:-ahead] > ahead, np.fmin(least[:-ahead], batch.margins[ahead:]), least[:-ahead]
+            )
+        return Moments(batch.states, waits, least, np.ones(len(waits)))
+
+    @staticmethod
+    def thinned(parts: list["Moments"], horizon: int, rng: np.random.Generator) -> "Moments":
+        """Several as one, with a weighted pick of each kind of moment where there are too many."""
+        states, waits, margins, weights = (
+            np.concatenate(column) for column in zip(*(vars(part).values() for part in parts), strict=True)
+        )
+        most = min(_KEPT_MOMENTS, _KEPT_NUMBERS // max(states.shape[1], 1))
+        kept = np.ones(len(waits), dtype=bool)
+        for kind, room in ((waits <= horizon, most // 2), (waits > horizon, most)):
+            if kind.sum() > room:
+                weight = weights[kind].sum() / room
+                kept[kind] = rng.random(kind.sum()) * weight < weights[kind]
+                weights[kind] = np.maximum(weights[kind], weight)
+        return Moments(states[kept], waits[kept], margins[kept], weights[kept])
+
+
+@dataclass(frozen=True)
+class FittedBands:
+    """Bands whose bounds are still to be found, the name of their model, and how much it needs each coordinate."""
+
+    bands: BandBound
+    model: str
+    importances: list[float]
+
+
+def fit_bands(moments: Moments, horizon: int, safe_set: SafeSet, rng: np.random.Generator) -> FittedBands:
+    """The bands of the best score that the moments allow. With nothing to learn from there is one."""
+    failing, states = moments.waits <= horizon, moments.states
+    failures, known_margins = np.sum(moments.waits == 1), np.isfinite(moments.margins)
+    informative = len(states) >= _LEAST_MOMENTS and states.shape[1] and np.ptp(states, axis=0).any()
+    with learners.quietly():
+        if informative and failures >= _LEAST_FAILURES and not failing.all():
+            # Nearer and farther horizons are learned too, so that a failure is seen coming and not just arriving.
+            labels = [moments.waits > horizon * factor for factor in (1, 0.5, 2)]
+            if known_margins.all():
+                labels += [moments.margins > edge for edge in np.quantile(moments.margins, [0.05, 0.2])]
+            blur = 0.5 / np.sqrt(failures)
+            network = learners.trained_network(
+                states, np.column_stack(labels), rng, classify=True, updates=_UPDATES, decay=0.1, blur=blur
+            )
+            scorer, model = learners.first_output(network), "network model of failures"
+            shares = _EDGES * np.average(failing, weights=moments.weights)
+        elif informative and known_margins.mean() > 0.9 and np.ptp(moments.margins[known_margins]) > 0:
+            scorer = learners.network_ranks(
+                states[known_margins], moments.margins[known_margins], rng, updates=_UPDATES // 2
+            )
+            model, shares = "network model of the margin", _MARGIN_EDGES
+        else:
+            return one_band()
+        scores = BandBound(scorer, [], []).scores(states, safe_set)
+        edges = _edges(scores, moments.weights, np.unique(np.minimum(shares, 0.75)))
+        importances = _importances(scorer, moments, failing, safe_set, rng) if failures >= _LEAST_FAILURES else []
+    return FittedBands(BandBound(scorer, edges, []), model, importances) if edges else one_band()
+
+
+def one_band() -> FittedBands:
+    """All states in one band."""
+    return FittedBands(BandBound(NoScorer(), [], []), "one band", [])
+
+
+def _edges(scores: Array, weights: Array, shares: Array) -> list[float]:
+    """Edges midway between two scores, so that rounding cannot move a state that recurs across one."""
+    values, places = np.unique(scores.round(9), return_inverse=True)
+    below = np.cumsum(np.bincount(places, weights))[:-1] / weights.sum()
+    if len(below) == 0:
+        return []
+    nearest = np.unique(np.abs(np.log(below[:, None] / shares)).argmin(axis=0))
+    return [float(edge) for edge in (values[nearest] + values[nearest + 1]) / 2 if np.isfinite(edge)]
+
+
+def _importances(
+    scorer: Scorer, moments: Moments, failing: Array, safe_set: SafeSet, rng: np.random.Generator
+) -> list[float]:
+    """Each coordinate's share of the rise in the score's error when that coordinate is shuffled."""
+    if moments.states.shape[1] > _MOST_RANKED or failing.all() or not failing.any():
+        return []
+    rows = np.concatenate([rng.choice(np.flatnonzero(kind), 500) for kind in (failing, ~failing)])
+    states, signs = moments.states[rows], np.where(failing[rows], 1, -1)
+
+    def error(changed: Array) -> float:
+        return float(np.logaddexp(0, signs * scorer(changed, safe_set)).clip(max=5).mean())
+
+    rises = []
+    for coordinate in range(states.shape[1]):
+        shuffled = states.copy()
+        shuffled[:, coordinate] = rng.permutation(states[:, coordinate])
+        rises.append(max(0.0, error(shuffled) - error(states)))
+    return [round(rise / max(sum(rises), 1e-12), 4) for rise in rises]

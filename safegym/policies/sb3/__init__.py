@@ -1,0 +1,1 @@
+"""Stable-Baselines3's models, files and statistics, and RL Zoo's folders."""

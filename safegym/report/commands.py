@@ -1,0 +1,94 @@
+"""The command that repeats a certificate's run."""
+
+import json
+import shlex
+from typing import Any
+
+from safegym.certificates.base import Certificate
+from safegym.problem.sets import AllStates, Box, Ellipsoid, NotTerminated, SafeSet
+
+PLACEHOLDERS = ("MODULE:", "POLICY", "STATISTICS", "LOG_FILE")
+
+
+def env_arguments(certificate: Certificate) -> list[str]:
+    """The env's recorded arguments, as KEY=VALUE. Those kept as a fingerprint alone are left out."""
+    record = certificate.provenance
+    settings = record["env"]["settings"].items()
+    arguments = [
+        key + json.dumps(value) for key, value in settings if key.endswith("=") and not isinstance(value, dict)
+    ]
+    if record.get("own_time_limit"):
+        arguments.append(f"max_episode_steps={record['time_limit']}")
+    return arguments
+
+
+def _set_text(safe_set: SafeSet) -> str | None:
+    if isinstance(safe_set, NotTerminated):
+        return "not-terminated" + ("" if safe_set.success_reward is None else f":{safe_set.success_reward!r}")
+    if isinstance(safe_set, Box | Ellipsoid):
+        kind, *parts = (
+            ("box", *safe_set.bounds) if isinstance(safe_set, Box) else ("ellipsoid", safe_set.center, safe_set.radii)
+        )
+        return ":".join([kind, *(",".join(map(repr, part.tolist())) for part in parts)])
+    return None if isinstance(safe_set, AllStates) else "MODULE:REGION"
+
+
+def _about_a_log(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
+    states, origin = certificate.provenance["states"], certificate.provenance.get("origin", {})
+    file = origin.get("data", "LOG_FILE" if states["file"].startswith("the ") else states["file"])
+    options: dict[str, Any] = {
+        name: ",".join(states[name]) for name in ("state_columns", "next_columns") if states[name]
+    }
+    options |= {"episode_column": states.get("episode_column")}
+    options |= {"horizon": certificate.horizon} if states.get("horizon_given") else {}
+    return ["--data", file, *["--independent"] * states["independent"]], options
+
+
+def _about_an_env(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
+    record = certificate.provenance
+    states, origin, env = record["states"], record.get("origin", {}), record["env"]
+    if "env_arg" in origin:  # it was run from the command line
+        words = [*filter(None, [origin.get("env")]), *(f"--env-arg={pair}" for pair in origin["env_arg"])]
+        words += [f"--server={server}" for server in origin["server"]]
+    elif "agent" in origin:
+        words = []
+    elif (
+        env["wrappers"]
+        or env["id"] == env["class"]
+        or any(key.endswith("=") and isinstance(value, dict) for key, value in env["settings"].items())
+    ):
+        words = ["MODULE:MAKE_ENV"]
+    else:
+        words = [env["id"], *(f"--env-arg={pair}" for pair in env_arguments(certificate))]
+    if not record["default_policy"]:
+        words += ["--policy", origin.get("agent") or origin.get("policy", "POLICY")]
+        words += [
+            word
+            for name in ("vecnormalize", "frame_stack")
+            if name in origin
+            for word in (f"--{name.replace('_', '-')}", str(origin[name]))
+        ]
+        words += ["--stochastic"] * (record["policy"]["deterministic"] is False)
+    starts = {"function": "MODULE:FUNCTION", "state": ",".join(map(repr, states.get("state", ())))}
+    options = {"states": origin.get("states", starts.get(states["kind"], states["kind"])), "copies": record["copies"]}
+    if certificate.episode_safety and states["kind"] == "initial":
+        del options["states"]
+    options |= {"horizon": certificate.horizon} if states.get("horizon_given", True) else {}
+    if isinstance(record.get("features"), dict):
+        options["features"] = origin.get("features", "MODULE:FEATURES")
+    return words, options
+
+
+def repeat_command(certificate: Certificate) -> str:
+    """A `safegym certify` line. Capitals stand for the user's own code and files, which no certificate holds."""
+    record = certificate.provenance
+    origin, method = record.get("origin", {}), record["method"]
+    words, options = _about_a_log(certificate) if record["env"] is None else _about_an_env(certificate)
+    if "unsafe" in record and "known_condition" not in record:
+        options["unsafe"] = record["unsafe"].get("text") or origin.get("unsafe", "MODULE:UNSAFE")
+    options |= {"safe_set": origin.get("safe_set") or _set_text(certificate.safe_set), "endings": record.get("endings")}
+    options |= {"seed": certificate.seed, "method": method["name"].lower(), **method["settings"]}
+    options |= {"require": origin["require"]} if "require" in origin else {}
+    flags = [shlex.quote(f"--{name.replace('_', '-')}={value}") for name, value in options.items() if value is not None]
+    lines = (" ".join(flags[first : first + 3]) for first in range(0, len(flags), 3))
+    return " \\\n  ".join([shlex.join(["safegym", "certify", *words]), *lines])

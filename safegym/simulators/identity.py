@@ -1,0 +1,201 @@
+"""What makes two envs the same system.
+
+A setting is an argument of the env or a wrapper, a value that the env declares in `setting_names`, or an attribute
+that was seen not to change while the env was sampled.
+"""
+
+import argparse
+import collections
+import math
+import re
+import sys
+import types
+import zlib
+from collections.abc import Iterator, Mapping, Set
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safegym.helpers.fingerprints import fingerprint
+from safegym.helpers.objects import is_a, is_generator, package_of, parts
+from safegym.policies.base import Policy
+from safegym.problem.sets import SafeSet
+from safegym.simulators.copies import copy_env, copy_obstacle
+from safegym.simulators.layers import env_attribute, system_wrappers
+from safegym.simulators.makers import Env
+from safegym.simulators.noise import borrowed_globals, find_generators, restoring
+
+Change = tuple[int, str]  # a layer, counted from the base env, and the name of an attribute
+
+# How an env is shown is no part of the system.
+_DISPLAY = re.compile(r"(^|[_.])(render(ing|er)?|(off)?screen|verbose|viewer)($|[_.])")
+_MUJOCO_DISPLAY = re.compile(r"^(camera_\w+|default_camera_config|width|height|fullpath)($|\.)")
+_NOT_SETTINGS = ("env", "spec", "_np_random_seed", "_saved_kwargs", "_cached_spec", "metadata", "_metadata")
+_MUJOCO_PHYSICS = ("body_mass", "body_inertia", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
+_SCALAR = bool | int | float | str | np.number | np.bool_
+_DEPTH, _MOST_PARTS, _LARGE = 4, 64, 4096
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | str):
+        return value
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    return {"fingerprint": fingerprint(value)[:16]}
+
+
+def _is_table(value: object) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(item, _SCALAR) or _is_table(item) for item in value)
+
+
+def _holds_settings(value: object) -> bool:
+    """Whether an object is a plain part of an env, as against code, a resource, or something compared elsewhere."""
+    if isinstance(value, types.SimpleNamespace | argparse.Namespace):
+        return True
+    elsewhere = isinstance(value, gym.Env | gym.Space | Policy | SafeSet) or is_generator(value)
+    foreign = package_of(type(value)) in sys.stdlib_module_names or hasattr(type(value), "__del__")
+    return not (elsewhere or foreign or isinstance(value, type) or is_a(value, "mujoco", "MjData"))
+
+
+def _model_digest(model: Any) -> int:
+    """All the arrays and the options of a compiled MuJoCo model."""
+    digest = 0
+    for holder in (model, model.opt):
+        for name in dir(holder):
+            value = None if name.startswith("_") else getattr(holder, name)
+            if isinstance(value, np.ndarray) or (holder is not model and isinstance(value, int | float)):
+                digest = zlib.crc32(np.ascontiguousarray(value).tobytes(), digest)
+    return digest
+
+
+def _leaves(name: str, value: Any, depth: int, quick: bool) -> Iterator[tuple[str, Any]]:
+    """The numbers, text and arrays in an attribute. `quick` passes over the large ones."""
+    if isinstance(value, _SCALAR):
+        yield name, value
+    elif is_a(value, "mujoco", "MjModel"):
+        if not quick:
+            yield name, [value.opt.gravity, value.opt.timestep, *(getattr(value, part) for part in _MUJOCO_PHYSICS)]
+            yield f"{name} (whole)", _model_digest(value)
+    elif isinstance(value, np.ndarray) or is_a(value, "torch", "Tensor"):
+        if not quick or math.prod(value.shape) <= _LARGE:
+            yield name, value
+    elif isinstance(value, Mapping | list | tuple | collections.deque):
+        if len(value) > _MOST_PARTS or depth == 0:
+            if not quick and _is_table(list(value.values()) if isinstance(value, Mapping) else value):
+                yield name, value
+            elif not quick and isinstance(value, Mapping):
+                yield name, zlib.crc32(repr(value).encode()) if " at 0x" not in repr(value) else len(value)
+        elif _is_table(value):
+            yield name, value
+        else:
+            found = list(value.items() if isinstance(value, Mapping) else enumerate(value))
+            yield f"{name}.<keys>", sorted(str(key) for key, _ in found if isinstance(key, _SCALAR))
+            for key, item in found:
+                if isinstance(key, _SCALAR):
+                    yield from _leaves(f"{name}.{key}", item, depth - 1, quick)
+    elif depth and _holds_settings(value):
+        for key, item in parts(value):
+            yield from _leaves(f"{name}.{key}", item, depth - 1, quick)
+
+
+def _settings(layer: Any, arguments: Mapping[str, Any], quick: bool) -> dict[str, Any]:
+    ignored = (*_NOT_SETTINGS, *getattr(layer, "connection_arguments", ()))
+    in_mujoco = is_a(layer, "gymnasium", "MujocoEnv")
+
+    def counts(name: str) -> bool:
+        display = _DISPLAY.search(name) or (in_mujoco and _MUJOCO_DISPLAY.search(name))
+        return not (display or name in ignored or name.rpartition(".")[2].lstrip("_") in ignored)
+
+    found = {} if quick else {f"{name}=": value for name, value in arguments.items() if counts(name)}
+    for name, value in vars(layer).items():
+        if counts(name):
+            found.update(leaf for leaf in _leaves(name, value, _DEPTH, quick) if counts(leaf[0]))
+    for name in getattr(layer, "setting_names", ()):
+        found[f"{name}!"] = getattr(layer, name)
+    if isinstance(layer, gym.wrappers.NormalizeObservation):
+        found["statistics"] = (layer.obs_rms.mean, layer.obs_rms.var)
+    return {name: _plain(value) for name, value in sorted(found.items())}
+
+
+def describe_env(env: Env, *, quick: bool = False) -> dict[str, Any]:
+    """The env's id, class, attributes and wrappers as they are now. No step is taken.
+
+    A key that ends in `=` is an argument, and one that ends in `!` was declared. `quick` leaves out what is large.
+    """
+    base = env.unwrapped
+    return {
+        "id": base.spec.id if base.spec else type(base).__name__,
+        "class": type(base).__name__,
+        "settings": _settings(base, base.spec.kwargs if base.spec else {}, quick),
+        "wrappers": [
+            {"class": type(layer).__name__, "settings": _settings(layer, getattr(layer, "_saved_kwargs", {}), quick)}
+            for layer in system_wrappers(env)
+        ],
+    }
+
+
+def _layers_of(description: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    return [description, *description["wrappers"]]
+
+
+def changes(before: Mapping[str, Any], after: Mapping[str, Any]) -> set[Change]:
+    """The attributes that differ between two descriptions of one env."""
+    return {
+        (index, name)
+        for index, (old, new) in enumerate(zip(_layers_of(before), _layers_of(after), strict=True))
+        for name, value in new["settings"].items()
+        if old["settings"].get(name, value) != value
+    }
+
+
+def without(description: Mapping[str, Any], changed: Set[Change]) -> dict[str, Any]:
+    """A description less the attributes that were seen to change, and all that lies in a container that did."""
+    kept = []
+    for index, layer in enumerate(_layers_of(description)):
+        names = {name for where, name in changed if where == index and name[-1] not in "=!"}
+        containers = tuple(name.removesuffix("<keys>") for name in names if name.endswith("<keys>"))
+        settings = {
+            name: value
+            for name, value in layer["settings"].items()
+            if name not in names and not name.startswith(containers)
+        }
+        kept.append({**layer, "settings": settings})
+    return {**kept[0], "wrappers": kept[1:]}
+
+
+def env_difference(recorded: Mapping[str, Any], actual: Mapping[str, Any]) -> str | None:
+    """The first way in which two descriptions differ, in words."""
+    for key in ("id", "class"):
+        if recorded[key] != actual[key]:
+            return f"the env {recorded[key]}, not {actual[key]}"
+    names = [[wrapper["class"] for wrapper in side["wrappers"]] for side in (recorded, actual)]
+    if names[0] != names[1]:
+        return f"the wrappers {names[0]}, not {names[1]}"
+    for old, new in zip(_layers_of(recorded), _layers_of(actual), strict=True):
+        for key in sorted({*old["settings"], *new["settings"]}):
+            values = old["settings"].get(key, "unset"), new["settings"].get(key, "unset")
+            # An attribute that only one side has is state, or comes from another version of the env's package.
+            if values[0] != values[1] and (key.endswith("=") or "unset" not in values):
+                return f"{old['class']} with {key.rstrip('=!')}={values[0]!r}, not {values[1]!r}"
+    return None
+
+
+def live_env_difference(recorded: Mapping[str, Any], env: Env) -> str | None:
+    """`env_difference` for an env in use, which is neither reset nor stepped.
+
+    An attribute may look steady in sampling and still be state, such as a flag for a rare event. So a difference
+    is forgiven if resetting a copy of the env clears it.
+    """
+    difference = env_difference(recorded, describe_env(env))
+    if difference is None or env_attribute(env, "exclusive") or copy_obstacle(env):
+        return difference
+    try:
+        with borrowed_globals(), restoring(find_generators(env, "env").values()):
+            twin = copy_env(next(iter(system_wrappers(env)), env.unwrapped))
+            twin.reset(seed=0)
+            return difference if env_difference(recorded, describe_env(twin)) else None
+    except Exception:  # the env cannot be copied, so the difference stands
+        return difference

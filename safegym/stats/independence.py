@@ -1,0 +1,37 @@
+"""Tests of whether a run of yes-or-no outcomes could be independent and alike. Each returns a p-value."""
+
+import numpy as np
+
+from safegym.helpers.validation import Array
+from safegym.stats.binomial import cdf
+
+_SPLITS = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 7 / 8, 31 / 32)
+
+
+def _rarer(outcomes: Array) -> Array:
+    return np.asarray(outcomes if outcomes.mean() <= 0.5 else ~outcomes)
+
+
+def drift_chance(outcomes: Array) -> float:
+    """The chance that the outcomes crowd as much before or after one of a few fixed points.
+
+    Given their number, those before a point are hypergeometric. The binomial law that stands in has heavier tails.
+    """
+    if len(outcomes) < 4:
+        return 1.0
+    hits = np.cumsum(_rarer(outcomes))
+    points = np.unique(np.clip(np.multiply(_SPLITS, len(hits)).astype(int), 1, len(hits) - 1))
+    before, total, shares = hits[points - 1], hits[-1], points / len(hits)
+    tails = np.minimum(cdf(before, total, shares), cdf(total - before, total, 1 - shares))
+    return float(min(1, 2 * len(points) * tails.min()))
+
+
+def cluster_chance(outcomes: Array, earlier: Array) -> float:
+    """The chance that as many outcomes repeat the one at the index `earlier`, which is -1 where there is none."""
+    paired = earlier >= 0
+    if paired.sum() < 4:
+        return 1.0
+    hits = _rarer(outcomes)
+    after_a_hit = hits[paired][hits[earlier[paired]]]
+    misses = len(after_a_hit) - after_a_hit.sum()
+    return float(cdf(misses, len(after_a_hit), 1 - hits.mean()))

@@ -1,0 +1,121 @@
+"""Conditions as text: what they mean, what is refused, and that they never run code."""
+
+import random
+
+import numpy as np
+import pytest
+
+import safegym
+from safegym.problem.rule import FAILED, FailureRule
+from safegym.problem.steps import Step
+from tests.systems import Chain
+
+STEP = Step(
+    {"goal": np.array([3.0, 4.0, 0.01])},
+    np.array([-1.6]),
+    -100.0,
+    True,
+    False,
+    {"cost": 0.0, "crashed": True, "lost": float("nan")},
+    np.array([7.0, 2.0]),
+)
+
+
+def fails(text):
+    return FailureRule.of(None, text, None).on(("gap", "speed (km/h)")).ending(STEP) == FAILED
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("terminated and reward <= -100", True),
+        ("info.cost > 0", False),
+        ("info.crashed", True),
+        ("not info.crashed or truncated", False),
+        ("abs(action[0]) > 1.5 and obs.goal[2] < 0.02", True),
+        ("norm(obs.goal) > 5.1", False),
+        ("not 5 <= gap <= 15", False),
+        ("`speed (km/h)` * 2 == 4", True),
+        ("any(state > 6) and not all(state > 6)", True),
+        ("max(gap, 9) - min(state) == 7", True),
+        ("info.lost > 0", True),
+        ("not info.lost > 0", True),
+    ],
+)
+def test_a_condition_means_what_it_says_and_nan_is_never_safe(text, expected):
+    assert fails(text) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("info.kost > 0", "cost"),
+        ("gapp < 5", "reward"),
+        ("reward >", "reward >"),
+        ("reward > 0 and " * 200 + "1", "2,000"),
+        ("not " * 100 + "reward", "deep"),
+        ("__import__('os').getpid()", "abs"),
+        ("obs.__class__", "__class__"),
+    ],
+    ids=lambda value: value[:12],
+)
+def test_a_bad_condition_is_refused_before_sampling(text, message):
+    env = Chain()
+    with pytest.raises(ValueError, match=message):
+        safegym.certify(env, unsafe=text)
+    assert env.steps < 50
+
+
+def test_fuzzed_text_gives_a_verdict_or_a_plain_error():
+    words = "obs info . goal cost state gap action reward [ ] ( ) , : - + * / ** < == and or not abs norm min 0 1 9e999"
+    words += " ` ' lambda __class__ open for in if { } \0 é 999999999999999999999"
+    rng, outcomes = random.Random(0), set()
+    for _ in range(6000):
+        text = rng.choice(["", " "]).join(rng.choices(words.split(" "), k=rng.randint(1, 6)))
+        try:
+            outcomes.add(bool(fails(text)))
+        except safegym.SafeGymError:
+            outcomes.add("refused")
+    assert outcomes == {True, False, "refused"}
+
+
+def test_a_box_takes_names_and_lists_them_when_one_is_wrong():
+    named = safegym.Box.of({"pole angle (rad)": (-0.01, 0.01)})
+    method = safegym.Episodes(episodes=5)
+    assert safegym.certify("CartPole-v1", lambda _: 0, safe_set=named, method=method, seed=0).n_failed == 5
+    for wrong in (safegym.Box.of(angel=(0, 1)), safegym.Box([0], [1])):
+        with pytest.raises(ValueError, match=r"cart position.*pole rate"):
+            safegym.certify("CartPole-v1", lambda _: 0, safe_set=wrong)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda step: step.info["lost"] > 0, True),
+        (lambda step: step.info.get("lost", 0) > 0, True),
+        (lambda step: step.info["cost"] > 0, False),
+    ],
+)
+def test_a_nan_that_a_function_reads_is_never_safe(function, expected):
+    assert fails(function) == expected
+
+
+def test_a_condition_is_passed_over_only_on_steps_where_it_cannot_hold():
+    rng, passed_over = random.Random(0), 0
+    parts = ["terminated", "truncated", "reward < 0", "info.cost > 0", "gap == gap", "any(state > 6)", "obs[0] != 1"]
+    parts += ["0 * gap", "min(gap, 0)", "max(action[0], terminated)", "terminated * reward", "terminated < gap"]
+
+    def text(depth):
+        if depth == 0:
+            return rng.choice(["", "not "]) + rng.choice(parts)
+        return f"{rng.choice(['', 'not '])}({text(depth - 1)} {rng.choice(['and', 'or'])} {text(rng.randrange(depth))})"
+
+    for _ in range(1500):
+        rule = FailureRule.of(None, text(rng.randrange(3)), None).on(("gap", "speed"))
+        passed_over += rule.unsafe.needs_an_ending
+        for _ in range(4):
+            obs, action, reward, cost, gap = rng.choices([-1.0, 0.0, 1.0, 7.0, np.nan], k=5)
+            step = Step(np.array([obs]), np.array([action]), reward, False, False, {"cost": cost}, np.array([gap, 1]))
+            if not np.isnan(gap):
+                assert (rule.ending(step) == FAILED) == rule.unsafe.holds(step), rule.unsafe
+    assert passed_over > 50
