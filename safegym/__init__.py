@@ -5,9 +5,10 @@ The names below, and `safegym.sb3`, are the public interface. All other modules 
 
 import importlib
 
-from safegym.api import audit, certify, certify_data, check, collect
-from safegym.certificates.base import Certificate, load
+from safegym.api import audit, certify, certify_data, check, collect, load
+from safegym.certificates.base import Certificate
 from safegym.certificates.comparison import compare
+from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
 from safegym.errors import SafeGymError, SafeGymWarning
 from safegym.methods.calibrated import Calibrated
 from safegym.methods.episodes import Episodes
@@ -36,6 +37,7 @@ __all__ = [
     "Calibrated",
     "Certificate",
     "Ellipsoid",
+    "EpisodeCertificate",
     "Episodes",
     "Exact",
     "NotTerminated",
@@ -46,6 +48,7 @@ __all__ = [
     "SafeGymError",
     "SafeGymWarning",
     "Shield",
+    "StateCertificate",
     "VectorPACSafetyWrapper",
     "audit",
     "certify",

@@ -11,13 +11,14 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from safegym.api import certify
 from safegym.certificates.base import Certificate
-from safegym.certificates.matching import PolicyWatch
-from safegym.execution.problem import EnvLike
+from safegym.certificates.kinds import EpisodeCertificate
 from safegym.helpers.files import PathLike
 from safegym.helpers.validation import integer
 from safegym.methods import checked_method
+from safegym.policies.identity import PolicyWatch
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.zoo import Agent, open_agent
+from safegym.sampling.problem import EnvLike
 from safegym.simulators.makers import EnvMaker
 from safegym.simulators.noise import SEED_LIMIT, checked_seed, stream
 from safegym.wrappers.safety import PACSafetyWrapper
@@ -26,15 +27,15 @@ from safegym.wrappers.tracker import INFO_KEY
 __all__ = ["RecertifyCallback", "VecPACSafety", "load_agent"]
 
 
-def load_agent(folder: PathLike, *, env: str | EnvMaker | None = None, deterministic: bool = True) -> Agent:
+def load_agent(folder: PathLike, *, env: str | EnvMaker | None = None, deterministic: bool | None = None) -> Agent:
     """Open an RL Zoo folder as `agent.env`, a function that makes the env, and `agent.policy`.
 
     The model and its statistics are pickles, so open only folders that you trust.
 
     Args:
-        folder: A folder such as `logs/ppo/CartPole-v1_1`; or a `.zip` in it, such as its `best_model.zip`.
+        folder: A folder such as `logs/ppo/CartPole-v1_1`; one from the Hugging Face hub; or a `.zip` in either.
         env: An id, or a function that makes the bare env, in place of the folder's. The folder's wrappers go on it.
-        deterministic: False samples the model's actions.
+        deterministic: False samples the model's actions. None does so where the zoo does: in Atari and MiniGrid.
     """
     return open_agent(folder, env, deterministic, {})
 
@@ -118,7 +119,7 @@ class RecertifyCallback(BaseCallback):
         policy, timestep = SB3Policy(self.model, self._deterministic), self.model.num_timesteps
         seed = int(stream(self._seed, "callback", len(self.history)).integers(SEED_LIMIT))
         certificate = certify(self._env, policy, seed=seed, **self._options)
-        if certificate.details.get("stopped_by") == "interrupt":
+        if isinstance(certificate, EpisodeCertificate) and certificate.stopped_by == "interrupt":
             raise KeyboardInterrupt  # it was meant for the training
         self.history.append((timestep, certificate))
         self._watch = PolicyWatch(policy, certificate.provenance)

@@ -41,7 +41,7 @@ def drawn(monkeypatch):
     chunks, original = [], workers.run_chunk
 
     def run_chunk(live, route, chunk):
-        chunks.extend([chunk] * (chunk.stage != "drift"))
+        chunks.extend([chunk] * (chunk.stage != "drift" and chunk.stored))
         return original(live, route, chunk)
 
     monkeypatch.setattr(workers, "run_chunk", run_chunk)

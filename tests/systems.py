@@ -1,5 +1,7 @@
 """Envs whose risk is known in closed form, and helpers that many tests share."""
 
+import contextlib
+import dataclasses
 import functools
 import random
 import subprocess
@@ -12,7 +14,9 @@ import numpy as np
 from scipy import stats
 
 import safegym
-from safegym.execution.runs import open_run
+from safegym.execution.arguments import Question
+from safegym.execution.runs import Placement, open_run
+from safegym.execution.state_run import StateRun
 from safegym_envs.benchmarks.noise import Uniform
 from safegym_envs.benchmarks.systems import BENCHMARKS, Benchmark
 from safegym_envs.env import SystemEnv, SystemVectorEnv
@@ -99,8 +103,16 @@ def near(count, trials, rate):
 
 def draws(env, policy=None, *, n_states=40, n_draws=30, seed=0, **options):
     """The exits of each sampled state, as any method would be given them, and the run's record."""
-    with open_run(env, policy, seed=seed, **options) as run:
+    with state_run(env, policy, seed=seed, **options) as run:
         return run.start({}).draw("test", n_states, n_draws), run.finish()[0]
+
+
+@contextlib.contextmanager
+def state_run(env, policy=None, **options):
+    """A run of draws, from the keywords of `certify`."""
+    placing = {field.name: options.pop(field.name, None) for field in dataclasses.fields(Placement)}
+    with open_run(env, policy, Question(**options, whole_episodes=False), Placement(**placing)) as run:
+        yield StateRun(run)
 
 
 def is_binomial(samples, rate):
@@ -133,6 +145,14 @@ def wait_until(condition, seconds=90):
 def rest(observation):
     """The action 0, on a line."""
     return np.zeros(1)
+
+
+def rest_all(observations):
+    """`rest` for a batch."""
+    return np.zeros((len(observations), 1))
+
+
+rest_all.batched = True
 
 
 class Chain(gym.Env):

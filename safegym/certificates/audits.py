@@ -7,18 +7,20 @@ from typing import Any
 import numpy as np
 
 from safegym.certificates.base import Certificate
-from safegym.draws.samples import EpisodeSource, Source
+from safegym.certificates.phrases import between
+from safegym.draws.samples import Source
+from safegym.episodes.records import EpisodeSource, Limits
 from safegym.errors import ArgumentError
 from safegym.helpers.files import PathLike
 from safegym.helpers.validation import Array, show_state
 from safegym.methods.band_counts import hits_and_moments
 from safegym.models.bounds import BandBound
-from safegym.problem.rule import episode_failed
+from safegym.problem.rule import ENDING, episode_failed, episode_unknown
 from safegym.stats.betting import exceeds_chance
-from safegym.stats.binomial import cdf, lower_bound, percent, percent_up, round_down
-from safegym.storage.documents import checksum, read_document, write_document
+from safegym.stats.binomial import cdf, lower_bound, percent, round_down
+from safegym.storage.audits import read_audit, write_audit
+from safegym.storage.documents import checksum
 
-FORMAT, VERSION = "safegym-audit", 2
 _LEVEL = 1e-3  # the greatest chance that an audit refutes a true certificate
 _STATE_LEVELS = np.array([0.001, 0.01, 0.05, 0.2, 0.5])
 
@@ -58,6 +60,11 @@ class Audit(ABC):
     def inconclusive(self) -> bool:
         """Whether no outcome of these samples could have refuted it."""
 
+    @property
+    def is_safer(self) -> bool:
+        """Whether they refute it only by failing less often than it says. Its lower bounds then still stand."""
+        return False
+
     @abstractmethod
     def _findings(self) -> list[str]: ...
 
@@ -73,11 +80,13 @@ class Audit(ABC):
 
     def save(self, path: PathLike) -> None:
         """Write the audit to `path` as JSON, for `safegym report --audit`."""
-        write_document(path, FORMAT, VERSION, {name: np.asarray(value).tolist() for name, value in vars(self).items()})
+        write_audit(path, vars(self))
 
     def __str__(self) -> str:
-        if self.refuted:
-            verdict = "Audit FAILED: the certificate does not describe this system."
+        if self.is_safer:
+            verdict = "Audit: this system is safer than the certificate says. Its lower bounds stand; certify it anew."
+        elif self.refuted:
+            verdict = "Audit FAILED: this system is worse than the certificate says, which does not describe it."
         elif self.inconclusive:
             verdict = "Audit inconclusive: no outcome could have refuted this certificate. Take more samples."
         else:
@@ -144,6 +153,9 @@ class EpisodeAudit(Audit):
     hits: Array
     moments: Array
     most_moments: Array  # that an episode is taken to spend in each band
+    n_unknown: int = 0  # of the episodes that are not marked as failed
+    kinds: dict[str, list[float]] = dataclasses.field(default_factory=dict)  # each one's count, low and high
+    cut_at: int | None = None
 
     @property
     def measured(self) -> Array:
@@ -154,24 +166,43 @@ class EpisodeAudit(Audit):
         columns = zip(self.hits.T, self.moments.T, 1 - self.bounds, self.most_moments, strict=True)
         return np.array([exceeds_chance(*column) <= _LEVEL / 2 / len(self.bounds) for column in columns])
 
-    def _outside_interval(self, failures: int) -> bool:
-        (low, high), count = self.episode_safety, len(self.failed)
-        return bool(min(_at_least(failures, count, 1 - low), _at_least(count - failures, count, high)) <= _LEVEL / 4)
+    def _too_many(self, hits: float, rate: float, tests: int = 1) -> bool:
+        return bool(_at_least(int(hits), len(self.failed), rate) <= _LEVEL / 6 / tests)
+
+    @property
+    def _worse_kinds(self) -> list[str]:
+        return [name for name, (hits, _, high) in self.kinds.items() if self._too_many(hits, high, len(self.kinds))]
+
+    @property
+    def _is_worse(self) -> bool:
+        fails_more = self._too_many(self.failed.sum(), 1 - self.episode_safety[0])
+        return fails_more or bool(self.contradicted.any()) or bool(self._worse_kinds)
+
+    @property
+    def is_safer(self) -> bool:
+        surely_safe = np.sum(~self.failed) - self.n_unknown
+        return not self._is_worse and self._too_many(surely_safe, self.episode_safety[1])
 
     @property
     def refuted(self) -> bool:
-        return self._outside_interval(int(self.failed.sum())) or bool(self.contradicted.any())
+        return self._is_worse or self.is_safer
 
     @property
     def inconclusive(self) -> bool:
-        return not (self.refuted or self._outside_interval(len(self.failed)) or self._outside_interval(0))
+        (low, high), known = self.episode_safety, len(self.failed) - self.n_unknown
+        could_refute = self._too_many(known, 1 - low) or self._too_many(known, high)
+        return not self.refuted and (not could_refute or self._too_many(self.failed.sum() + self.n_unknown, 1 - low))
 
     def _findings(self) -> list[str]:
-        low, high = self.episode_safety
+        unknown = f", and {self.n_unknown:,} are unknown" if self.n_unknown else ""
+        within = f" in their first {self.cut_at:,} steps" if self.cut_at else ""
         lines = [
-            f"{self.failed.sum():,} of {len(self.failed):,} fresh episodes failed; the certificate says that between "
-            f"{percent(low)} and {percent_up(high)} have no failure."
+            f"{self.failed.sum():,} of {len(self.failed):,} fresh episodes failed{unknown}; the certificate says that "
+            f"{between(self.episode_safety.tolist())} have no failure{within}."
         ]
+        for name, (hits, *interval) in self.kinds.items():
+            verdict = ", which this contradicts" if name in self._worse_kinds else ""
+            lines.append(f"{name}: {int(hits):,} episodes; the certificate says {between(interval)} of all{verdict}.")
         for bound, measured, moments, wrong in zip(
             self.bounds, self.measured, self.moments.sum(axis=0), self.contradicted, strict=True
         ):
@@ -197,18 +228,22 @@ def measure_states(certificate: Certificate, sampler: Source, n_states: int, n_d
     }
 
 
-def measure_episodes(certificate: Certificate, sampler: EpisodeSource, count: int) -> dict[str, Any]:
+def measure_episodes(certificate: Certificate, count: int, sampler: EpisodeSource) -> dict[str, Any]:
     """The fields of an `EpisodeAudit` that fresh episodes fill."""
     bound, parts = certificate._bound, []
     assert isinstance(bound, BandBound)
-    for batch in sampler.episodes(None, count, None):
-        bands = len(bound.edges) - np.searchsorted(bound.edges, bound.scores(batch.states, certificate.safe_set))
-        parts.append(
-            (episode_failed(batch.endings), *hits_and_moments(batch, bands, len(bound.bounds), certificate.horizon))
-        )
+    for records in sampler.episodes(Limits(episodes=count)):
+        bands = len(bound.edges) - np.searchsorted(bound.edges, bound.scores(records.states, certificate.safe_set))
+        parts.append((records.outcomes, *hits_and_moments(records, bands, len(bound.bounds), certificate.horizon)))
     if sampler.stopped_by == "interrupt":
         raise KeyboardInterrupt
-    failed, hits, moments = map(np.concatenate, zip(*parts, strict=True))
+    outcomes, hits, moments = map(np.concatenate, zip(*parts, strict=True))
+    unknown = episode_unknown(outcomes & ENDING)
+    hits[unknown] = moments[unknown] = 0  # they must not refute a band
+    kinds = {
+        name: [int(np.sum(outcomes & sampler.kinds[name] != 0)), kind.low, kind.high]
+        for name, kind in certificate.kinds.items()
+    }
     usual = np.array([2 * band["most_moments"] + certificate.horizon for band in certificate.bands])
     most = np.maximum(
         np.minimum(usual, certificate.provenance["states"].get("episode_steps", np.inf)), moments.max(axis=0)
@@ -216,7 +251,9 @@ def measure_episodes(certificate: Certificate, sampler: EpisodeSource, count: in
     return {
         "bounds": np.array(bound.bounds[::-1]),
         "episode_safety": np.array(certificate.episode_safety),
-        "failed": failed,
+        "failed": episode_failed(outcomes & ENDING),
+        "n_unknown": int(unknown.sum()),
+        "kinds": kinds,
         "hits": hits,
         "moments": moments,
         "most_moments": most,
@@ -225,8 +262,10 @@ def measure_episodes(certificate: Certificate, sampler: EpisodeSource, count: in
 
 def load_audit(path: PathLike, certificate: Certificate) -> Audit:
     """Read an audit, and refuse one of another certificate."""
-    data = read_document(path, FORMAT, VERSION)
-    if data["certificate_checksum"] != checksum(certificate.to_dict()):
+    data = read_audit(path)
+    # Under format version 2, a certificate of episodes was stored as certified even if it missed its requirement.
+    contents = certificate.to_dict(), certificate.to_dict() | {"certified": certificate._has_a_bound}
+    if data["certificate_checksum"] not in map(checksum, contents):
         raise ArgumentError(f"{path} is the audit of another certificate. Run safegym audit on this one.")
-    data = {name: np.array(value) if isinstance(value, list) else value for name, value in data.items()}
+
     return EpisodeAudit(**data) if "failed" in data else StateAudit(**data)

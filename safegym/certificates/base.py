@@ -1,154 +1,151 @@
-"""The result of certification."""
+"""What every certificate has."""
 
 import dataclasses
 import importlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safegym.certificates.bounds import bound_from_dict
 from safegym.errors import ArgumentError
 from safegym.helpers.files import PathLike
-from safegym.helpers.fingerprints import fingerprint
+from safegym.helpers.frozen import frozen
 from safegym.helpers.validation import Array, state_rows
+from safegym.methods.episode_findings import Band, EarlyWarning, Failure, Kind
 from safegym.models.bounds import Bound, in_blocks
-from safegym.problem.conditions import Condition, Unsafe
-from safegym.problem.rule import FailureRule
-from safegym.problem.sets import SafeSet, checked_set, set_from_dict
-from safegym.simulators.states import Features
-from safegym.storage.documents import read_document, write_document
+from safegym.problem.sets import SafeSet
+from safegym.storage.certificates import FORMAT, VERSION
+from safegym.storage.documents import write_document
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FORMAT, VERSION = "safegym-certificate", 2
 _ARRAYS = ("counterexamples", "least_safe_states", "sample_states")
-
-
-class _Frozen(dict[str, Any]):
-    """A dict that cannot change, whose keys are attributes too, and that still pickles and turns into JSON."""
-
-    def _refuse(self, *args: object, **kwargs: object) -> NoReturn:
-        raise TypeError("A certificate cannot be changed.")
-
-    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse
-
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return self[name]
-        except KeyError:
-            raise AttributeError(name) from None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _Frozen, (dict(self),)
-
-
-def _frozen(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return _Frozen({key: _frozen(item) for key, item in value.items()})
-    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
+_STORED = ("certified", "state_fraction", "confidence", "horizon", "seed", "n_states", "n_draws", "steps", "mean_bound")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Certificate:
+class Certificate(ABC):
     """A guarantee about an env under a policy. Get one from `certify` or `load`; `print` gives it in words.
 
-    From `Episodes`, it bounds the chance that a whole episode is safe, and gives each band of states a bound. From
-    the other methods, a fraction `state_fraction` of states are safe with probability at least `safety_bound`.
+    An `EpisodeCertificate` bounds the chance that a whole episode is safe, and gives each band of states a bound. A
+    `StateCertificate` says that a fraction of states are safe with probability at least `safety_bound`. Both have
+    every member below; those that are about the other kind are None, 0 or empty.
 
     Attributes:
-        certified: False if the method refused. The bound is then 0 everywhere.
+        certified: False if a method for states refused, or if a requirement was given and is not met.
         confidence: The chance that sampling was not misleading.
+        state_fraction: The share of states on which the bound holds.
+        episode_safety: Bounds (low, high) on the chance that a whole episode has no failure.
+        n_episodes, n_failed: The whole episodes whose outcome is known, and how many of those failed.
+        n_unknown: The episodes whose outcome is not known.
+        requirement: `"met"`, `"missed"` or `"unsettled"`, or None if none was given.
+        failures: Up to 200 failed episodes, each with its `seed` and the `step` that failed, which is 0 for a reset.
+        kinds: For each named kind of failure, its `n_failed`, and `low` and `high` for the chance that it comes first.
+        bands: From the safest on, each band's `bound`, its `share` of moments, and the safety `measured` in it.
+        warning: None, or the flag's `lead`, and its rates `caught` and `false_warnings` as (low, high).
         n_states, n_draws: The sample that carries the guarantee.
         steps: The simulator steps spent, with those of checks, fitting and rollouts.
         mean_bound: An estimate of the bound's mean over the certified distribution.
-        details: What the method found, such as `"xi"`, `"lambda"` and `"objective"`, and all that was counted.
         counterexamples: Up to 200 sampled states from which a failure followed.
+        least_safe_states: The five states with the lowest bounds that were found.
         provenance: The env, wrappers, policy, condition, distribution of states, method, checks and versions.
     """
 
-    certified: bool
-    state_fraction: float
     confidence: float
     safe_set: SafeSet
     horizon: int
     seed: int
     n_states: int
-    n_draws: int
     steps: int
     mean_bound: float
-    details: Mapping[str, Any]
+    vacuous_share: float
     provenance: Mapping[str, Any]
     counterexamples: Array
     least_safe_states: Array
+    least_bounds: Sequence[float]
     sample_states: Array
     _bound: Bound
-    _unsafe: Callable[..., Any] | None = None  # the user's functions, which no file holds
+    # The user's functions, which no file holds.
+    _functions: Mapping[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
     _features: Callable[..., Any] | None = None
 
+    if TYPE_CHECKING:  # each kind has these as fields or as properties
+
+        @property
+        def certified(self) -> bool: ...
+        @property
+        def state_fraction(self) -> float: ...
+        @property
+        def n_draws(self) -> int: ...
+        @property
+        def episode_safety(self) -> tuple[float, float] | None: ...
+        @property
+        def n_episodes(self) -> int: ...
+        @property
+        def n_failed(self) -> int: ...
+        @property
+        def n_unknown(self) -> int: ...
+        @property
+        def requirement(self) -> str | None: ...
+        @property
+        def failures(self) -> Sequence[Failure]: ...
+        @property
+        def kinds(self) -> Mapping[str, Kind]: ...
+        @property
+        def bands(self) -> Sequence[Band]: ...
+        @property
+        def warning(self) -> EarlyWarning | None: ...
+
     def __post_init__(self) -> None:
-        for name in ("details", "provenance"):
-            object.__setattr__(self, name, _frozen(getattr(self, name)))
-        for name in _ARRAYS:
-            rows = np.array(getattr(self, name), dtype=float).reshape(len(getattr(self, name)), len(self.state_names))
-            rows.flags.writeable = False
-            object.__setattr__(self, name, rows)
+        for field in dataclasses.fields(self):
+            if field.name in _ARRAYS:
+                given = getattr(self, field.name)
+                rows = np.nan_to_num(np.array(given, dtype=float).reshape(len(given), len(self.state_names)))
+                rows.flags.writeable = False
+                object.__setattr__(self, field.name, rows)
+            elif not field.name.startswith("_"):
+                object.__setattr__(self, field.name, frozen(getattr(self, field.name)))
+
+    @property
+    @abstractmethod
+    def details(self) -> Mapping[str, Any]:
+        """What the method found, such as `"xi"` and `"lambda"`, and all that was counted, as its file has them."""
+
+    @property
+    def _has_a_bound(self) -> bool:
+        """False only after a refusal. The bands of a policy that misses a requirement still hold."""
+        return True
 
     @property
     def state_names(self) -> Sequence[str]:
         """A label for each coordinate of a state."""
         return tuple(self.provenance["state_names"])
 
-    @property
-    def episode_safety(self) -> tuple[float, float] | None:
-        """Bounds (low, high) on the chance that a whole episode has no failure. Only `Episodes` gives them."""
-        interval: tuple[float, float] | None = self.details.get("episode_safety")
-        return interval
-
-    @property
-    def n_episodes(self) -> int:
-        """The whole episodes that were seen, under any method."""
-        return int(self.details.get("episodes", 0))
-
-    @property
-    def n_failed(self) -> int:
-        """How many of those failed."""
-        return int(self.details.get("failed_episodes", 0))
-
-    @property
-    def failures(self) -> Sequence[Any]:
-        """Up to 200 failed episodes, each with its `seed` and the `step` that failed, which is 0 for a reset."""
-        return tuple(self.details.get("failures", ()))
-
-    @property
-    def bands(self) -> Sequence[Any]:
-        """From the safest on, each band's `bound`, its `share` of moments, and the safety `measured` in it."""
-        return tuple(self.details.get("bands", ()))
-
     def safety_bound(self, states: ArrayLike) -> Any:
         """The least probability of staying safe for `horizon` steps, for one state (a float) or a batch.
 
         From `Episodes` it is the bound of the state's band, and so an average over that band.
-        It is 0 outside the safe set, and 0 everywhere if the system was not certified.
+        It is 0 outside the safe set, and 0 everywhere if the method refused.
         """
         rows, single = state_rows(states, len(self.state_names)) if self.state_names else (np.empty((1, 0)), True)
         bounds = np.zeros(len(rows))
-        if self.certified:
+        if self._has_a_bound:
             inside = np.flatnonzero(self.safe_set.holds(rows))
             bounds[inside] = in_blocks(self._bound.values, rows[inside], self.safe_set)
         return float(bounds[0]) if single else bounds
 
     def save(self, path: PathLike) -> None:
-        """Write the certificate as JSON. The file is replaced whole or not at all."""
+        """Write the certificate to `path` as JSON. The file is replaced whole or not at all."""
         write_document(path, FORMAT, VERSION, self.to_dict())
 
     def to_dict(self) -> dict[str, Any]:
         """The certificate as plain data, as its file holds it."""
-        data = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name[0] != "_"}
-        arrays = {name: data[name].tolist() for name in _ARRAYS}
-        return data | arrays | {"safe_set": self.safe_set.to_dict(), "bound": self._bound.to_dict()}
+        data = {name: getattr(self, name) for name in (*_STORED, "details", "provenance")}
+        data |= {name: getattr(self, name).tolist() for name in _ARRAYS}
+        return data | {"safe_set": self.safe_set.to_dict(), "bound": self._bound.to_dict()}
 
     def plot(
         self,
@@ -180,13 +177,6 @@ class Certificate:
 
         return summary(self)
 
-    def __repr__(self) -> str:
-        outcome = "certified" if self.certified else "not certified"
-        if self.episode_safety:
-            outcome = f"{self.n_failed:,} of {self.n_episodes:,} episodes failed, bounded"
-        method = self.provenance["method"]["title"]
-        return f"<Certificate: {outcome} by {method}, horizon {self.horizon}, {self.steps:,} steps>"
-
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Certificate) and self._content() == other._content()
 
@@ -208,85 +198,3 @@ def checked_certificate(certificate: object) -> Certificate:
             f"certificate={certificate!r:.100} is not a Certificate: use safegym.certify or safegym.load."
         )
     return certificate
-
-
-def rule_of(certificate: Certificate) -> FailureRule:
-    """What a failure is in a certificate. A function that was not given again refuses to be evaluated."""
-    record = certificate.provenance.get("unsafe")
-    unsafe = record and Condition(record.get("text", certificate._unsafe), record)
-    return FailureRule(certificate.safe_set, unsafe, certificate.provenance.get("endings"))
-
-
-def features_of(certificate: Certificate) -> Features:
-    """What the state is in a certificate."""
-    record = certificate.provenance.get("features", "env")
-    if isinstance(record, str):
-        return "env" if record == "env" else "observation"
-    if certificate._features is None:
-        raise ArgumentError(
-            f"This certificate's state is given by the function {record['name']}, which a file cannot hold. "
-            "Pass it again, as features= (--features module:function)."
-        )
-    return certificate._features
-
-
-def question_of(certificate: Certificate, states: Any = None) -> dict[str, Any]:
-    """The arguments that ask a certificate's question again. `states` replaces its own."""
-    recorded, rule = certificate.provenance["states"], rule_of(certificate)
-    if states is None and recorded["kind"] == "recorded" and certificate.episode_safety:
-        states = "initial"
-    elif states is None and recorded["kind"] in ("function", "recorded"):
-        raise ArgumentError(
-            f"The certificate's states ({recorded['kind']}) cannot be drawn again from it: pass states=."
-        )
-    states = recorded.get("state", recorded["kind"]) if states is None else states
-    return {"rule": rule, "read_as": features_of(certificate), "states": states, "horizon": certificate.horizon}
-
-
-def with_functions(
-    certificate: Certificate, safe_set: Any = None, unsafe: Any = None, features: Any = None
-) -> Certificate:
-    """The certificate with its own safe set, condition or features given again, which brings back their code."""
-    record = certificate.provenance
-    if safe_set is not None and safe_set is not certificate.safe_set:
-        safe_set = checked_set(safe_set)
-        safe_set = safe_set.on(certificate.state_names) if safe_set.dimension is None else safe_set
-        if safe_set != certificate.safe_set:
-            raise ArgumentError(
-                f"The certificate is for the safe set {certificate.safe_set}, not {safe_set}. "
-                "Pass safe_set=certificate.safe_set, or certify this set."
-            )
-        certificate = dataclasses.replace(certificate, safe_set=safe_set)
-    if unsafe is not None and unsafe is not certificate._unsafe:
-        given, own = Condition.of(unsafe), rule_of(certificate).unsafe
-        if own is None or given.meaning != own.meaning:
-            raise ArgumentError(f"The certificate is for unsafe={own}, not {given}. Leave it out, or certify again.")
-        certificate = dataclasses.replace(certificate, _unsafe=unsafe if callable(unsafe) else None)
-    if features is not None and features is not certificate._features:
-        own_features = record.get("features")
-        if not isinstance(own_features, Mapping) or own_features["fingerprint"] != fingerprint(features):
-            raise ArgumentError("The certificate was not made with these features. Pass its own, or certify again.")
-        certificate = dataclasses.replace(certificate, _features=features)
-    return certificate
-
-
-def load(
-    path: PathLike,
-    *,
-    safe_set: SafeSet | None = None,
-    unsafe: Unsafe | None = None,
-    features: Callable[..., Any] | None = None,
-) -> Certificate:
-    """Read a certificate. No code is run.
-
-    Args:
-        path: A file from `Certificate.save`.
-        safe_set, unsafe, features: A file cannot hold functions, so give those that it was made with again.
-    """
-    data = read_document(path, FORMAT, VERSION)
-    try:
-        bound = bound_from_dict(data.pop("bound"))
-        certificate = Certificate(safe_set=set_from_dict(data.pop("safe_set")), **data, _bound=bound)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise ArgumentError(f"{path} is not a whole certificate ({error!r:.200}). Certify again.") from error
-    return with_functions(certificate, safe_set, unsafe, features)

@@ -23,5 +23,6 @@ def bound_from_dict(data: Mapping[str, Any]) -> Bound:
             model = RiskModel(scorer_from_dict(data["scorer"]), list(data["knots"]), list(data["rates"]))
             return CalibratedBound(model, float(data["floor"]), float(data["inflation"]))
         case "bands":
-            return BandBound(scorer_from_dict(data["scorer"]), list(data["edges"]), list(data["bounds"]))
+            scorer, limits = scorer_from_dict(data["scorer"]), np.array(data["limits"]) if "limits" in data else None
+            return BandBound(scorer, list(data["edges"]), list(data["bounds"]), data.get("threshold"), limits)
     raise ValueError(f"unknown bound {data['kind']!r}")

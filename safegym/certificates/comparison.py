@@ -3,8 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from safegym.certificates.base import Certificate, checked_certificate, rule_of
-from safegym.certificates.sentence import subject
+from safegym.certificates.base import Certificate, checked_certificate
+from safegym.certificates.episode_sentences import within
+from safegym.certificates.kinds import EpisodeCertificate
+from safegym.certificates.phrases import subject
+from safegym.certificates.question import rule_of
 from safegym.errors import ArgumentError
 from safegym.stats.binomial import complement, percent
 
@@ -33,30 +36,26 @@ class Comparison:
 
 def _failure_of(certificate: Certificate) -> tuple[object, ...]:
     rule, record = rule_of(certificate), certificate.provenance
-    reads_state = rule.safe_set.bounds is not None or (
-        rule.unsafe and (rule.unsafe.names or {""}) - {"action", "reward", "terminated", "truncated", "info", "obs"}
-    )
-    features = record.get("features", "env")
-    state = (
-        (certificate.state_names, features["fingerprint"] if isinstance(features, dict) else None)
-        if reads_state
-        else None
-    )
-    return rule.safe_set, rule.unsafe and rule.unsafe.meaning, rule.terminations_fail, state
+    features, state = record.get("features", "env"), None
+    if "state" in rule.sources:
+        state = certificate.state_names, features["fingerprint"] if isinstance(features, dict) else None
+    unsafe = {condition.meaning[1] for condition in rule.unsafe}  # how the kinds are named changes no count
+    return rule.safe_set, unsafe, rule.success and rule.success.meaning, rule.terminations_fail, state
 
 
-def _more_episodes(a: Certificate, b: Certificate) -> int | None:
+def _safe_share(certificate: EpisodeCertificate) -> float:
+    return 1 - certificate.n_failed / certificate.n_episodes
+
+
+def _more_episodes(a: EpisodeCertificate, b: EpisodeCertificate) -> int | None:
     """The intervals narrow with the square root of the episodes, and must come to leave a clear gap."""
-    (safer, above), (riskier, below) = sorted(
-        ((one, 1 - one.n_failed / one.n_episodes) for one in (a, b)), key=lambda pair: -pair[1]
-    )
-    assert safer.episode_safety and riskier.episode_safety
-    if above == below:
+    riskier, safer = sorted((a, b), key=_safe_share)
+    gap = _safe_share(safer) - _safe_share(riskier)
+    if gap == 0:
         return None
-    reach = (above - safer.episode_safety[0]) * safer.n_episodes**0.5 + (
-        riskier.episode_safety[1] - below
-    ) * riskier.n_episodes**0.5
-    more = max(1.0, 1.3 * (reach / (above - below)) ** 2 - min(a.n_episodes, b.n_episodes))
+    reach = (_safe_share(safer) - safer.episode_safety[0]) * safer.n_episodes**0.5
+    reach += (riskier.episode_safety[1] - _safe_share(riskier)) * riskier.n_episodes**0.5
+    more = max(1.0, 1.3 * (reach / gap) ** 2 - min(a.n_episodes, b.n_episodes))
     return int(round(more, 1 - math.floor(math.log10(more))))
 
 
@@ -66,11 +65,11 @@ def compare(a: Certificate, b: Certificate) -> Comparison:
     Args:
         a, b: Certificates of the same failure condition, such as those of two checkpoints.
     """
-    if not (checked_certificate(a).episode_safety and checked_certificate(b).episode_safety):
+    a, b = checked_certificate(a), checked_certificate(b)
+    if not (isinstance(a, EpisodeCertificate) and isinstance(b, EpisodeCertificate)):
         raise ArgumentError(
             "Only Episodes bounds the safety of an episode. Certify both with method=safegym.Episodes()."
         )
-    assert a.episode_safety and b.episode_safety
     if _failure_of(a) != _failure_of(b):
         first, second = (rule_of(one).in_words(one.state_names) for one in (a, b))
         raise ArgumentError(
@@ -95,7 +94,7 @@ def compare(a: Certificate, b: Certificate) -> Comparison:
         f"With confidence {percent(confidence)}, the chance of a safe episode of a, less that of b, is between "
         f"{math.floor(low * 1e4) / 100:+.2f} and {math.ceil(high * 1e4) / 100:+.2f} percentage points.",
         *(
-            f"{name}: {one.n_failed:,} of {one.n_episodes:,} episodes failed, for {subject(one)}."
+            f"{name}: {one.n_failed:,} of {one.n_episodes:,} episodes failed{within(one)}, for {subject(one)}."
             for name, one in (("a", a), ("b", b))
         ),
     ]
@@ -107,5 +106,5 @@ def compare(a: Certificate, b: Certificate) -> Comparison:
         lines.append(
             "Their episodes differ in how they start or in their time limit, which may be the whole difference."
         )
-    lines += [doubt for one in (a, b) for doubt in one.details["doubts"]]
+    lines += [doubt for one in (a, b) for doubt in one.doubts]
     return Comparison((low, high), safer, confidence, more, tuple(lines))

@@ -1,4 +1,4 @@
-"""Running a method on a source, and writing up what it concludes as a certificate."""
+"""Writing up what a method concludes as a certificate."""
 
 import datetime
 import functools
@@ -6,15 +6,17 @@ import importlib.metadata
 import platform
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from safegym.certificates.base import Certificate
+from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
 from safegym.certificates.sentence import about_endings
-from safegym.draws.samples import EpisodeSource, Source
+from safegym.draws.samples import Source
 from safegym.errors import SafeGymWarning
+from safegym.helpers.validation import Array
 from safegym.methods.base import Method, Verdict
 from safegym.methods.episodes import Episodes, Forecast
 from safegym.models.bounds import in_blocks
@@ -26,107 +28,123 @@ _LEAST_SAFE = 5
 _SURVEYED_STATES = 20_000
 
 
-def state_fields(verdict: Verdict, source: Source) -> dict[str, Any]:
-    """The fields of a certificate that a verdict on states fills."""
+@dataclass(frozen=True)
+class Origin:
+    """What a certificate says of where it came from.
+
+    Attributes:
+        record: What the samples were drawn from, for the provenance.
+        steps: The simulator steps of all stages.
+    """
+
+    method: Method
+    rule: FailureRule
+    features: Features
+    record: Mapping[str, Any]
+    steps: int
+    seed: int
+
+    def fields(self) -> dict[str, Any]:
+        """The fields that both kinds of certificate take from it."""
+        today = datetime.date.today().isoformat()
+        provenance = {
+            **self.record,
+            "method": self.method.describe(),
+            "versions": _versions(self.record),
+            "date": today,
+        }
+        return {
+            "safe_set": self.rule.safe_set,
+            "seed": self.seed,
+            "steps": self.steps,
+            "provenance": provenance,
+            "_functions": self.rule.functions,
+            "_features": self.features if callable(self.features) else None,
+        }
+
+
+def survey(verdict: Verdict, source: Source) -> Array:
+    """The states over which the bound's mean and its lowest values are taken."""
+    fresh = source.free_states("survey", _SURVEYED_STATES)
+    return verdict.samples.states if fresh is None else fresh
+
+
+def state_certificate(
+    verdict: Verdict, surveyed: Array, horizon: int, origin: Origin, counts: Mapping[str, int]
+) -> StateCertificate:
+    """The certificate of a verdict. `counts` is what the source saw in all of its stages."""
     samples = verdict.samples
-    surveyed = source.free_states("survey", _SURVEYED_STATES)
-    surveyed = samples.states if surveyed is None else surveyed
-    bounds = in_blocks(verdict.bound.values, surveyed, source.safe_set) * verdict.certified
+    bounds = in_blocks(verdict.bound.values, surveyed, origin.rule.safe_set) * verdict.certified
     lowest = np.argsort(bounds, kind="stable")[: _KEPT_STATES if np.ptp(bounds) > 1e-9 else 0]
     if len(lowest):
         lowest = lowest[np.sort(np.unique(surveyed[lowest], axis=0, return_index=True)[1])[:_LEAST_SAFE]]
     n_draws = np.broadcast_to(samples.n_draws, len(samples.states))
-    details = {
-        **verdict.details,
-        "draws": int(n_draws.sum()),
-        "exits": int(samples.exits.sum()),
-        "cut_short": samples.counts["cut_short"],
-        "vacuous_share": float(np.mean(bounds <= 0)),
-        "least_bounds": bounds[lowest].tolist(),
-        "remark": verdict.remark,
-    }
-    details |= {name: samples.counts[name] for name in ("ended_inside", "ended_safely") if samples.counts[name]}
+    optional: dict[str, Any] = {name: samples.counts[name] or None for name in ("ended_inside", "ended_safely")}
     if np.ptp(n_draws):  # the share of all draws that exited would give some states more weight
-        details["exit_share"] = float(np.mean(samples.exits / n_draws))
-    return {
-        "certified": verdict.certified,
-        "state_fraction": verdict.state_fraction,
-        "confidence": verdict.confidence,
-        "horizon": source.horizon,
-        "n_states": verdict.n_states,
-        "n_draws": int(n_draws.min()),
-        # The mean of equal floats may round to another float.
-        "mean_bound": float(np.clip(bounds.mean(), bounds.min(), bounds.max())),
-        "details": details,
-        "counterexamples": samples.states[np.flatnonzero(samples.exits)[:_KEPT_STATES]],
-        "least_safe_states": surveyed[lowest],
-        "sample_states": samples.states[:_KEPT_STATES],
-        "_bound": verdict.bound,
-    }
-
-
-def episode_fields(forecast: Forecast, method: Episodes, source: EpisodeSource) -> dict[str, Any]:
-    """The fields of a certificate that a forecast fills."""
-    details = forecast.details
-    counted = {"draws": details["episodes"], "exits": details["failed_episodes"], "cut_short": 0, "remark": ""}
-    counted["vacuous_share"] = sum(band["share"] for band in details["bands"] if band["bound"] <= 0)
-    counted["least_bounds"] = forecast.bound.values(forecast.lowest_states, source.safe_set).tolist()
-    return {
-        "certified": True,
-        "state_fraction": 0.0,
-        "confidence": method.confidence,
-        "horizon": forecast.horizon,
-        "n_states": forecast.moments,
-        "n_draws": 1,
-        "mean_bound": sum(band["share"] * band["bound"] for band in details["bands"]),
-        "details": details | counted | {"doubts": forecast.doubts},
-        "counterexamples": forecast.last_states,
-        "least_safe_states": forecast.lowest_states,
-        "sample_states": forecast.sample_states,
-        "_bound": forecast.bound,
-    }
-
-
-def issue(
-    fields: dict[str, Any],
-    method: Method,
-    rule: FailureRule,
-    features: Features,
-    record: Mapping[str, Any],
-    counts: Mapping[str, int],
-    seed: int,
-) -> Certificate:
-    """The certificate, with a warning for each doubt about it.
-
-    Args:
-        fields: What `state_fields` or `episode_fields` gave.
-        record: What the samples were drawn from, for the provenance.
-        counts: What the source saw in all of its stages, with its `steps`.
-    """
-    details = dict(fields["details"])
+        optional["exit_share"] = float(np.mean(samples.exits / n_draws))
     if counts.get("redrawn"):
-        details |= {"redrawn": counts["redrawn"], "starts": counts["starts"]}
-    details |= {name: counts[name] for name in ("dropped_rows", "rows") if counts.get("dropped_rows")}
-    if counts.get("episodes") and not counts.get("unfinished_episodes") and "episodes" not in details:
-        details |= {name: counts.get(name, 0) for name in ("episodes", "failed_episodes", "unsettled_episodes")}
-    fields = {**fields, "details": details}
-    certificate = Certificate(
-        **fields,
-        safe_set=rule.safe_set,
-        seed=seed,
-        steps=counts.get("steps", 0),
-        provenance={
-            **record,
-            "method": method.describe(),
-            "versions": _versions(record),
-            "date": datetime.date.today().isoformat(),
-        },
-        _unsafe=rule.unsafe.source if rule.unsafe and callable(rule.unsafe.source) else None,
-        _features=features if callable(features) else None,
+        optional |= {"redrawn": counts["redrawn"], "starts": counts["starts"]}
+    if counts.get("dropped_rows"):
+        optional |= {"dropped_rows": counts["dropped_rows"], "rows": counts["rows"]}
+    if counts.get("episodes") and not counts.get("unfinished_episodes"):
+        optional["episodes_seen"] = counts["episodes"]
+        optional["episodes_failed"] = counts.get("failed_episodes", 0)
+        optional["episodes_unsettled"] = counts.get("unsettled_episodes", 0)
+    certificate = StateCertificate(
+        **origin.fields(),
+        **optional,
+        certified=verdict.certified,
+        state_fraction=verdict.state_fraction,
+        confidence=verdict.confidence,
+        horizon=horizon,
+        n_states=verdict.n_states,
+        n_draws=int(n_draws.min()),
+        draws=int(n_draws.sum()),
+        exits=int(samples.exits.sum()),
+        cut_short=samples.counts["cut_short"],
+        remark=verdict.remark,
+        method_figures=verdict.details,
+        mean_bound=float(np.clip(bounds.mean(), bounds.min(), bounds.max())),  # a mean of equal floats may round
+        vacuous_share=float(np.mean(bounds <= 0)),
+        counterexamples=samples.states[np.flatnonzero(samples.exits)[:_KEPT_STATES]],
+        least_safe_states=surveyed[lowest],
+        least_bounds=bounds[lowest].tolist(),
+        sample_states=samples.states[:_KEPT_STATES],
+        _bound=verdict.bound,
     )
-    for doubt in (*about_endings(certificate), *details.get("doubts", ())):
-        warnings.warn(doubt, SafeGymWarning, stacklevel=3)
+    _warn(about_endings(certificate))
     return certificate
+
+
+def episode_certificate(
+    forecast: Forecast, origin: Origin, doubts: Sequence[str], cut_at: int | None = None
+) -> EpisodeCertificate:
+    """The certificate of a forecast, with a warning for each doubt about it."""
+    assert isinstance(origin.method, Episodes)
+    bands = forecast.findings.bands
+    certificate = EpisodeCertificate(
+        **origin.fields(),
+        **vars(forecast.findings),
+        confidence=origin.method.confidence,
+        horizon=forecast.horizon,
+        n_states=forecast.moments,
+        mean_bound=sum(band.share * band.bound for band in bands),
+        vacuous_share=sum(band.share for band in bands if band.bound <= 0),
+        counterexamples=forecast.last_states,
+        least_safe_states=forecast.lowest_states,
+        least_bounds=forecast.bound.values(forecast.lowest_states, origin.rule.safe_set).tolist(),
+        sample_states=forecast.sample_states,
+        doubts=doubts,
+        cut_at=cut_at,
+        _bound=forecast.bound,
+    )
+    _warn([*about_endings(certificate), *doubts])
+    return certificate
+
+
+def _warn(doubts: Sequence[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, SafeGymWarning, stacklevel=5)
 
 
 def _versions(record: Mapping[str, Any]) -> dict[str, str]:

@@ -14,6 +14,7 @@ from safegym.cli.supervisor import FAILED, supervised
 from safegym.errors import SafeGymError
 
 INTERRUPTED = sampling_commands.INTERRUPTED
+BROKEN_PIPE = 141  # what a shell reports for any other command
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -57,6 +58,8 @@ def run(arguments: Sequence[str], command: click.Command = commands) -> int:
         click.echo("Interrupted. With --run-dir, the same command resumes.", err=True)
         return INTERRUPTED
     except (Exception, SystemExit) as error:  # a user's module may exit while it is imported
+        if "Pacify" in type(sys.stdout).__name__:  # click has met a reader that stopped early, such as `head`
+            return BROKEN_PIPE
         if os.environ.get("SAFEGYM_DEBUG"):
             traceback.print_exc()
         unexpected = f"{type(error).__name__}: {error} (SAFEGYM_DEBUG=1 shows where)"

@@ -96,8 +96,13 @@ def rollout(**options: Any) -> int:
 
 def _remarks(record: Options, certificate: Certificate) -> str:
     failure = "  failed" if "unsafe" in certificate.provenance else "  left the safe set"
-    uncovered = "  not covered" if certificate.certified and not record["certified"] else ""
-    return ("" if record["in_safe_set"] else failure) + uncovered + ("  ALARM" if record["alarm"] else "")
+    remarks = {
+        failure: not record["in_safe_set"],
+        "  warning": record["warning"] and record["in_safe_set"],
+        "  not covered": certificate._has_a_bound and not record["certified"],
+        "  ALARM": record["alarm"],
+    }
+    return "".join(remark for remark, applies in remarks.items() if applies)
 
 
 @click.command()
@@ -123,7 +128,8 @@ def audit(**options: Any) -> int:
     with shared.running(options) as running:
         result: Any = safegym.audit(certificate, env, policy, states=shared.states_from(options), **sizes, **running)
     figures = {
-        name: getattr(result, name) for name in ("passed", "inconclusive", "contradicted_share", "steps", "seed")
+        name: getattr(result, name)
+        for name in ("passed", "inconclusive", "is_safer", "contradicted_share", "steps", "seed")
     }
     if isinstance(result, EpisodeAudit):
         figures |= {"n_episodes": len(result.failed), "n_failed": int(result.failed.sum())}
@@ -160,6 +166,7 @@ def report(**options: Any) -> None:
 @click.argument("certificate")
 @click.argument("env", required=False)
 @text_option("--failure", "N", "Which of the certificate's failed episodes to run. From 0 to 199.", "0", type=int)
+@text_option("--kind", "NAME", "Count only the failures of this kind.", "all failures")
 @text_option("--video", "FILE", "Write a GIF with the live bound drawn on it.", "no video")
 @flags.json_flag
 @flags.policy_flags
@@ -173,7 +180,7 @@ def replay(**options: Any) -> int:
             options["video"], apart_from=(options["certificate"], options["policy"], options["vecnormalize"])
         )
     (maker, *_), policy = shared.system_from(options)
-    result = safegym.replay(certificate, maker, policy, **shared.given(options, "failure", "video"))
+    result = safegym.replay(certificate, maker, policy, **shared.given(options, "failure", "kind", "video"))
     if options["as_json"]:
         click.echo(
             json.dumps({"failed": result.failed, "states": result.states.tolist(), "bounds": result.bounds.tolist()})

@@ -21,6 +21,8 @@ SETTINGS = {
     "confidence": f"The chance that sampling does not mislead. {_PROBABILITY}",
     "episodes": "The most episodes to run. From 1 to 10^8.",
     "seconds": "The most time to spend on episodes. Above 0.",
+    "false_warnings": f"The share of safe episodes in which the warning is set to rise. {_PROBABILITY}",
+    "lead": "The steps by which a warning must come before the failure. From 1 to the horizon. Unset, it is 10.",
     "state_fraction": f"The share of states on which the bound must hold. {_PROBABILITY}",
     "safety": f"The bound to certify for each of those states. {_PROBABILITY}",
     "n_states": "The states to sample. At least 1. Unset, it is the fewest that can succeed.",
@@ -114,8 +116,16 @@ failure_flags = together(
     text_option(
         "--unsafe",
         "CONDITION",
-        "What a failed step is, as in 'terminated and reward < 0' or 'info.cost > 0'; or module:function.",
-        "the env's known condition, if there is no safe set",
+        "What a failed step is, as in 'terminated and reward < 0' or 'info.cost > 0'; or module:function. For "
+        "kinds of failure, repeat it with names, as in 'crash: info.crashed'.",
+        "the env's known condition, if nothing else says what fails",
+        multiple=True,
+    ),
+    text_option(
+        "--success",
+        "CONDITION",
+        "What must hold at some step of an episode, as in 'info.is_success'; or module:function.",
+        "none is needed",
     ),
     text_option(
         "--safe-set",
@@ -141,14 +151,18 @@ policy_flags = together(
     text_option(
         "--policy",
         "PATH",
-        "An RL Zoo folder, an SB3 .zip or module:function. Loading a model runs the pickled code in it, so trust it.",
+        "An RL Zoo folder, a .zip, an .onnx file or module:function. A .zip runs its pickled code, so trust it.",
         "the env's",
     ),
     text_option(
         "--vecnormalize", "FILE", "The .zip's VecNormalize statistics, which are a pickle too; or none.", "none known"
     ),
     text_option("--frame-stack", "N", "The n_stack of the .zip's VecFrameStack. At least 1.", "1", type=int),
-    click.option("--stochastic", is_flag=True, help="Sample the model's actions. [default: deterministic actions]"),
+    click.option(
+        "--stochastic/--deterministic",
+        default=None,
+        help="Sample the model's actions, or take the likeliest. [default: the likeliest, unless RL Zoo samples]",
+    ),
 )
 states_flag = text_option(
     "--states",
@@ -184,5 +198,30 @@ method_flags = together(
         help="How to certify. [default: episodes; calibrated where there is a bounded safe set or --states]",
     ),
     *map(_setting, SETTINGS),
+)
+data_flags = together(
+    text_option(
+        "--data",
+        "LOG",
+        "A log in place of ENV: a CSV, JSON Lines, NPZ, Parquet, xlsx, MATLAB or HDF5 file, a folder or a pattern of "
+        "them, or a Minari dataset. ENV then only lends its safe set.",
+        "sample ENV",
+    ),
+    text_option(
+        "--rows",
+        "[before|after|episode]",
+        "Whether a row's state comes before or after its step, or each row is a whole episode.",
+        "what the log shows",
+        type=click.Choice(["before", "after", "episode"]),
+    ),
+    text_option("--time-limit", "N", "The logged env's time limit, in steps. At least 1.", "not known", type=int),
+    text_option("--state-columns", "A,B", "The log's columns of the state.", "those with a next_ twin, or all numbers"),
+    text_option("--next-columns", "A,B", "The log's columns of the next state.", "those named like next_x"),
+    text_option("--episode-column", "NAME", "The log's column that tells episodes apart.", "one with a usual name"),
+    click.option(
+        "--independent",
+        is_flag=True,
+        help="Your word that rows which repeat or look ordered are independent. [default: refuse them]",
+    ),
 )
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON. [default: as text]")

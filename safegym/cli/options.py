@@ -5,7 +5,7 @@ import json
 import os
 import pkgutil
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +13,26 @@ import click
 
 from safegym.cli.flags import SET_FORMS, SETTINGS, defaults_of, flag
 from safegym.errors import ArgumentError, import_extra
+from safegym.logs.columns import Layout
 from safegym.methods import METHODS
 from safegym.methods.base import Method
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.zoo import open_agent
+from safegym.policies.sb3.zoo_folder import folder_around
+from safegym.problem.rule import FailureRule
 from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
-from safegym.simulators.makers import EnvMaker, maker_for, server_arguments
+from safegym.simulators.layers import env_attribute
+from safegym.simulators.makers import EnvMaker, make, maker_for, server_arguments
 
 Options = dict[str, Any]
 
 _IMPORTABLE = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
+_KIND = re.compile(r"([^:\[\]'\"`]+):(.+)", re.DOTALL)  # a condition has a colon only within brackets or quotes
 
 
 def given(options: Options, *names: str) -> Options:
     """Those of the named options that the user gave."""
-    return {name: options[name] for name in names if options.get(name) is not None}
+    return {name: options[name] for name in names if options.get(name) not in (None, ())}
 
 
 def _imported(name: str, option: str) -> Any:
@@ -57,12 +62,22 @@ def env_makers(options: Options) -> list[EnvMaker]:
 
 
 def names_an_agent(options: Options) -> bool:
-    """Whether `--policy` is an RL Zoo folder or, with no ENV, a model in one."""
+    """Whether `--policy` is an RL Zoo folder, or a model in one for which no other statistics are given."""
     name = options.get("policy")
-    if not name or os.path.isfile(f"{name}.zip"):
+    if not name:
         return False
-    in_a_folder = name.endswith(".zip") and any(Path(name).parent.glob("*/config.yml"))
-    return os.path.isdir(name) or (not options["env"] and in_a_folder)
+    if os.path.isdir(name) and not os.path.isfile(f"{name}.zip"):
+        return True
+    if options["env"]:
+        return not (name.endswith(".onnx") or given(options, "vecnormalize", "frame_stack")) and bool(
+            folder_around(name)
+        )
+    return name.endswith(".zip") and bool(folder_around(name) or any(Path(name).parent.glob("*/config.yml")))
+
+
+def deterministic_from(options: Options) -> bool | None:
+    """Whether the likeliest actions are taken. None leaves it to the agent's folder."""
+    return None if options["stochastic"] is None else not options["stochastic"]
 
 
 def system_from(options: Options) -> tuple[list[EnvMaker], object]:
@@ -81,31 +96,28 @@ def system_from(options: Options) -> tuple[list[EnvMaker], object]:
             f"The folder says which statistics and frame stack to use: leave out {flag(next(iter(extra)))}."
         )
     agents = [
-        open_agent(options["policy"], options["env"], not options["stochastic"], _env_arguments(options) | server)
+        open_agent(options["policy"], options["env"], deterministic_from(options), _env_arguments(options) | server)
         for server in server_arguments(options["server"])
     ]
     return [agent.env for agent in agents], agents[0].policy
 
 
 def _is_model_or_function(name: str) -> bool:
-    return name.endswith(".zip") or bool(_IMPORTABLE.fullmatch(name))
+    return name.endswith((".zip", ".onnx")) or bool(_IMPORTABLE.fullmatch(name))
 
 
 def policy_from(options: Options) -> object:
     """The policy of `--policy`, or None for the env's own."""
     name = options["policy"]
-    if name and (name.endswith(".zip") or not _IMPORTABLE.fullmatch(name)):
-        statistics = (
-            False
-            if str(options["vecnormalize"]).lower() == "none" and options["vecnormalize"]
-            else options["vecnormalize"]
-        )
+    is_onnx = bool(name) and name.lower().endswith(".onnx")
+    if name and not is_onnx and (name.endswith(".zip") or not _IMPORTABLE.fullmatch(name)):
+        statistics = False if (options["vecnormalize"] or "").lower() == "none" else options["vecnormalize"]
         return SB3Policy(name, not options["stochastic"], vecnormalize=statistics, frame_stack=options["frame_stack"])
     if options["stochastic"] or given(options, "vecnormalize", "frame_stack"):
         raise ArgumentError(
             "--vecnormalize, --frame-stack and --stochastic describe an SB3 model: add --policy FILE.zip."
         )
-    return _imported(name, "--policy") if name else None
+    return _imported(name, "--policy") if name and not is_onnx else name
 
 
 def _named_ranges(text: str) -> SafeSet:
@@ -143,14 +155,31 @@ def safe_set_from(options: Options) -> SafeSet | None:
         raise ArgumentError(f"--safe-set {text} is not understood: write {SET_FORMS}.") from error
 
 
+def _condition(text: str, option: str) -> Any:
+    return _imported(text, option) if _IMPORTABLE.fullmatch(text) else text
+
+
+def _unsafe_from(texts: Sequence[str]) -> Any:
+    """One condition, or a mapping from the names of kinds to several."""
+    named = [None if _IMPORTABLE.fullmatch(text) else _KIND.fullmatch(text) for text in texts]
+    if len(texts) < 2 and not any(named):
+        return _condition(texts[0], "--unsafe") if texts else None
+    if not any(named):  # a flag that is given twice has always meant the last
+        click.echo(f"Warning: only the last --unsafe counts. For all, name each, as in 'crash: {texts[0]}'.", err=True)
+        return _condition(texts[-1], "--unsafe")
+    kinds = {match[1].strip(): _condition(match[2].strip(), "--unsafe") for match in named if match}
+    if len(kinds) < len(texts):
+        raise ArgumentError("Give each --unsafe a name of its own, as in --unsafe 'crash: info.crashed'.")
+    return kinds
+
+
 def failure_from(options: Options) -> Options:
-    """The arguments `safe_set`, `unsafe` and `features`."""
-    unsafe, features = options["unsafe"], options["features"]
-    if unsafe and _IMPORTABLE.fullmatch(unsafe):
-        unsafe = _imported(unsafe, "--unsafe")
+    """The arguments `safe_set`, `unsafe`, `success` and `features`."""
+    success, features = options["success"], options["features"]
     return {
         "safe_set": safe_set_from(options),
-        "unsafe": unsafe,
+        "unsafe": _unsafe_from(options["unsafe"]),
+        "success": success and _condition(success, "--success"),
         "features": features and _imported(features, "--features"),
     }
 
@@ -180,6 +209,22 @@ def question_from(options: Options) -> Options:
         "endings": options["endings"],
         "horizon": options["horizon"],
     }
+
+
+def layout_from(options: Options) -> Layout:
+    """What the flags say of a log's columns and rows."""
+    columns = {name: text.split(",") for name, text in given(options, "state_columns", "next_columns").items()}
+    return Layout(**columns, **given(options, "episode_column", "rows", "time_limit"))
+
+
+def log_rule_from(options: Options) -> tuple[FailureRule, Options | None]:
+    """What a failure in a log is, and the paper's settings, both of which ENV may lend."""
+    failure, settings = failure_from(options), None
+    if options["env"]:
+        with contextlib.closing(make(env_makers(options)[0])) as env:
+            failure["safe_set"] = failure["safe_set"] or env_attribute(env, "safe_set")
+            settings = env_attribute(env, "paper_settings")
+    return FailureRule.of(failure["safe_set"], failure["unsafe"], options["endings"], failure["success"]), settings
 
 
 def method_name(options: Options) -> str | None:

@@ -7,15 +7,19 @@ from typing import Any
 
 import click
 import gymnasium as gym
+import numpy as np
 
 import safegym
 from safegym.cli import flags
 from safegym.cli import options as shared
 from safegym.cli.options import Options
 from safegym.errors import ArgumentError
-from safegym.execution.arguments import stated_rule
+from safegym.execution.arguments import Question, stated_rule
 from safegym.helpers.validation import MAX_DIMENSION, MAX_DRAWS, MAX_HORIZON, MAX_STEPS, integer
+from safegym.logs.sources import describe_log
 from safegym.methods.base import StateMethod
+from safegym.problem.rule import TRUNCATED
+from safegym.simulators.batched import sub_envs
 from safegym.simulators.known_failures import known_condition
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import load_plugins, make
@@ -48,7 +52,7 @@ def _about_the_env(options: Options) -> tuple[int, Options | None, str]:
         dimension = getattr(safe_set, "dimension", None)
         if dimension is None:
             reader = live_reader(env, "env")
-            names = reader.names(*env.reset(seed=0))
+            names = reader.names(*env.reset(seed=0)).state
             dimension, safe_set = len(names), safe_set and safe_set.on(names)
         # With no safe set, these flags have always planned for the one that is still to be given.
         by_state = (
@@ -61,15 +65,14 @@ def _about_the_env(options: Options) -> tuple[int, Options | None, str]:
 
 def _plan_episodes(method: safegym.Episodes, as_json: bool) -> None:
     counts = [method.episodes] if method.episodes else [100, 1000, 10_000]
-    best = {count: method.interval(0, 0, count, fixed_count=True)[0] for count in counts}
+    best = {
+        count: method.interval(np.full(count, TRUNCATED, np.int8), method.limits.fixed_count)[0] for count in counts
+    }
+    steps = method.limits.steps
     if as_json:
-        click.echo(
-            json.dumps({"method": method.describe(), "steps": method.step_limit, "safety_with_no_failure": best})
-        )
+        click.echo(json.dumps({"method": method.describe(), "steps": steps, "safety_with_no_failure": best}))
         return
-    limit = (
-        f"at most {method.step_limit:,} simulator steps" if method.step_limit else "as many steps as its episodes take"
-    )
+    limit = f"at most {steps:,} simulator steps" if steps else "as many steps as its episodes take"
     click.echo(f"Episodes: {limit}. With confidence {percent(method.confidence)}:")
     for count, low in best.items():
         click.echo(f"if none of {count:,} episodes fails, at least {percent(low)} of all episodes are safe.")
@@ -126,15 +129,24 @@ def plan(**options: Any) -> None:
 @flags.states_flag
 @flags.horizon_flag
 @flags.seed_flag
+@flags.data_flags
 def check(**options: Any) -> None:
-    """Show the state of ENV, and run the checks that precede certifying it. With no policy, actions are random."""
+    """Show the state of ENV and run the checks of a certification, or show how a log is read. It certifies nothing.
+
+    With no policy, actions are random.
+    """
+    if options["data"]:
+        rule = shared.log_rule_from(options)[0]
+        click.echo(describe_log(options["data"], shared.layout_from(options), rule, options["independent"]))
+        return
     (maker, *_), policy = shared.system_from(options)
     question = shared.question_from(options)
-    with make(maker) as env:
+    with contextlib.closing(make(maker)) as made:
+        env = next(iter(sub_envs(made)), made)
         if policy is None and env_attribute(env, "default_policy") is None:
             click.echo("No --policy was given, so the actions are random.")
-            policy = RandomActions(env.action_space)
-        rule = stated_rule(env, question["safe_set"], question["unsafe"], question["endings"])
+            policy = RandomActions(env_attribute(env, "single_action_space") or env.action_space)
+        rule = stated_rule(env, Question(**question))
         if not rule.is_stated and known_condition(env.unwrapped) is None:
             click.echo("No --unsafe or --safe-set was given, so for this check a termination is a failure.")
             question["endings"] = "unsafe"

@@ -7,27 +7,26 @@ from typing import Any
 import click
 
 import safegym
-from safegym.api import certify_log, certify_run
 from safegym.certificates.base import Certificate
-from safegym.certificates.sentence import exit_share
+from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
+from safegym.certificates.runs import certify_log, certify_run
 from safegym.cli import flags
 from safegym.cli import options as shared
 from safegym.cli.flags import text_option
 from safegym.cli.options import Options
 from safegym.errors import ArgumentError
-from safegym.execution.runs import open_run
+from safegym.execution.arguments import Question
+from safegym.execution.runs import Placement, open_run
 from safegym.helpers.files import check_writable, write_atomically
 from safegym.helpers.validation import probability
-from safegym.logs.reading import Layout
 from safegym.logs.sources import open_log
-from safegym.problem.rule import FailureRule
 from safegym.simulators.layers import env_attribute
-from safegym.simulators.makers import EnvMaker, make
+from safegym.simulators.makers import EnvMaker
 from safegym.simulators.noise import checked_seed
 from safegym.stats.binomial import round_down
 
 INTERRUPTED = 130
-_DATA_ONLY = ("state_columns", "next_columns", "episode_column", "independent")
+_DATA_ONLY = ("state_columns", "next_columns", "episode_column", "rows", "time_limit", "independent")
 _ENV_ONLY = (
     "policy",
     "vecnormalize",
@@ -41,7 +40,17 @@ _ENV_ONLY = (
 )
 _RUN_ONLY = ("workers", "scheduler", "run_dir", "copies", "timeout")
 _HIDDEN_FIELDS = ("bound", "sample_states")
-_EPISODE_FIELDS = ("episode_safety", "n_episodes", "n_failed", "failures", "bands")
+_EPISODE_FIELDS = (
+    "episode_safety",
+    "n_episodes",
+    "n_failed",
+    "n_unknown",
+    "requirement",
+    "failures",
+    "kinds",
+    "bands",
+    "warning",
+)
 
 
 def _refuse(options: Options, names: tuple[str, ...], reason: str) -> None:
@@ -57,9 +66,9 @@ def _takes_episodes(options: Options) -> bool | None:
 
 def certify_env(makers: list[EnvMaker], policy: object, options: Options) -> Certificate:
     """`safegym.certify`, where the settings go to whichever method the problem calls for."""
-    question = shared.question_from(options) | {"whole_episodes": _takes_episodes(options)}
-    with shared.running(options) as running, open_run(makers, policy, **question, **running) as run:
-        settings = env_attribute(run.live.handle.env, "paper_settings")
+    question = Question(**shared.question_from(options), whole_episodes=_takes_episodes(options))
+    with shared.running(options) as running, open_run(makers, policy, question, Placement(**running)) as run:
+        settings = env_attribute(run.live.simulator.env, "paper_settings")
         return certify_run(
             run, shared.method_from(options, settings, "episodes" if run.problem.whole_episodes else "calibrated")
         )
@@ -67,16 +76,11 @@ def certify_env(makers: list[EnvMaker], policy: object, options: Options) -> Cer
 
 def _certify_data(options: Options) -> Certificate:
     _refuse(options, _ENV_ONLY + _RUN_ONLY, "has no effect on recorded data")
-    failure, settings, seed = shared.failure_from(options), None, checked_seed(options["seed"])
-    if options["env"]:
-        with make(shared.env_makers(options)[0]) as env:
-            failure["safe_set"] = failure["safe_set"] or env_attribute(env, "safe_set")
-            settings = env_attribute(env, "paper_settings")
-    columns = {name: text.split(",") for name, text in shared.given(options, "state_columns", "next_columns").items()}
+    (rule, settings), seed = shared.log_rule_from(options), checked_seed(options["seed"])
     log = open_log(
         options["data"],
-        Layout(**columns, episode_column=options["episode_column"]),
-        FailureRule.of(failure["safe_set"], failure["unsafe"], options["endings"]),
+        shared.layout_from(options),
+        rule,
         horizon=options["horizon"],
         whole_episodes=_takes_episodes(options),
         independent=options["independent"],
@@ -89,7 +93,7 @@ def _certify_data(options: Options) -> Certificate:
 
 def _with_origin(certificate: Certificate, options: Options) -> Certificate:
     """The certificate with the names of the user's files and functions, for the command that repeats it."""
-    origin = shared.given(options, "env", "data", "safe_set", "unsafe", "features", "states", "require")
+    origin = shared.given(options, "env", "data", "safe_set", "unsafe", "success", "features", "states", "require")
     origin |= {"env_arg": options["env_arg"], "server": options["server"]}
     origin |= {} if "origin" in certificate.provenance else shared.given(options, "policy")
     provenance = {**certificate.provenance, "origin": {**certificate.provenance.get("origin", {}), **origin}}
@@ -98,21 +102,17 @@ def _with_origin(certificate: Certificate, options: Options) -> Certificate:
 
 def _why_not(certificate: Certificate, required: float) -> str | None:
     """Why a certificate misses `--require`, or None."""
-    if certificate.episode_safety:
+    if isinstance(certificate, EpisodeCertificate):
         low, high = certificate.episode_safety
+        if low >= required:
+            return None
         reason = "and so is the upper bound" if high < required else "but more episodes might settle it"
-        return (
-            None
-            if low >= required
-            else f"The lower bound {round_down(low)} on a safe episode is below the required {required}, {reason}."
-        )
+        return f"The lower bound {round_down(low)} on a safe episode is below the required {required}, {reason}."
+    assert isinstance(certificate, StateCertificate)
     if certificate.mean_bound < required:
         return f"The mean bound {round_down(certificate.mean_bound)} is below the required {required}."
-    if 1 - exit_share(certificate) < required:
-        return (
-            f"The share of draws that were safe, {round_down(1 - exit_share(certificate))}, is below the "
-            f"required {required}."
-        )
+    if (safe_share := 1 - certificate.mean_exit_share) < required:
+        return f"The share of draws that were safe, {round_down(safe_share)}, is below the required {required}."
     return None
 
 
@@ -142,22 +142,7 @@ def _as_json(certificate: Certificate) -> str:
     type=float,
 )
 @flags.json_flag
-@text_option(
-    "--data",
-    "FILE",
-    "Certify a log: CSV, NPZ, Parquet, xlsx, MATLAB, HDF5 or Minari. ENV then only lends its safe set.",
-    "sample ENV",
-)
-@text_option(
-    "--state-columns", "A,B", "The log's columns of the state.", "those with a next_ twin, or else all numbers"
-)
-@text_option("--next-columns", "A,B", "The log's columns of the next state.", "those named like next_x")
-@text_option("--episode-column", "NAME", "The log's column that tells episodes apart.", "one with a usual name")
-@click.option(
-    "--independent",
-    is_flag=True,
-    help="Your word that rows which repeat or look ordered are independent. [default: refuse them]",
-)
+@flags.data_flags
 @flags.running_flags
 @flags.method_flags
 def certify(**options: Any) -> int:
@@ -193,7 +178,7 @@ def certify(**options: Any) -> int:
 
         write_atomically(options["report"], report_page(certificate).encode())
         click.echo(f"Wrote {options['report']}.", err=True)
-    if certificate.details.get("stopped_by") == "interrupt":
+    if isinstance(certificate, EpisodeCertificate) and certificate.stopped_by == "interrupt":
         return INTERRUPTED
     if required is not None and (reason := _why_not(certificate, required)):
         click.echo(reason, err=True)

@@ -12,18 +12,19 @@ import numpy as np
 
 from safegym.draws.draws import Draws
 from safegym.draws.histories import Outcomes, shown
-from safegym.draws.samples import VISITED_STEPS, Columns, count_columns
+from safegym.draws.samples import VISITED_STEPS, count_columns
 from safegym.errors import ArgumentError
-from safegym.execution.chunks import Chunk, Route
-from safegym.execution.live import LiveProblem
+from safegym.helpers.arrays import rows_of
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.validation import Array, show_state
-from safegym.policies.base import Memory, rows_of
+from safegym.policies.base import Memory
 from safegym.problem.rule import FAILED, GOES_ON, TRUNCATED, UNSETTLED, is_cut_short
 from safegym.problem.steps import Step
+from safegym.sampling.chunks import Chunk, Columns, Route
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.copies import copies_of, copy_env
 from safegym.simulators.noise import draw_seed, position, positions
-from safegym.simulators.single import EnvHandle
+from safegym.simulators.single import SingleEnv
 
 _START_ATTEMPTS = 1000
 
@@ -32,7 +33,7 @@ _START_ATTEMPTS = 1000
 class Episode:
     """One run of the policy, and the moment of it that was chosen."""
 
-    handle: EnvHandle
+    handle: SingleEnv
     seed: int
     seed_step: Callable[..., None] | None  # seeds the generators that others may draw from between steps
     states: list[Array]
@@ -45,10 +46,10 @@ class Episode:
     observation: Any = None
     memory: Memory = None
     history_then: int = 0
-    snapshots: Iterator[EnvHandle] | None = None
+    snapshots: Iterator[SingleEnv] | None = None
 
 
-def begin(live: LiveProblem, route: Route, handle: EnvHandle, seed: int) -> tuple[Episode, Step]:
+def begin(live: LiveProblem, route: Route, handle: SingleEnv, seed: int) -> tuple[Episode, Step]:
     """Start the episode that `seed` fixes."""
     if route.outside_noise:
         live.noise.step_seeder(handle.env, seed)(1)
@@ -83,12 +84,12 @@ def replay(live: LiveProblem, route: Route, episode: Episode, steps: int) -> Non
 
 
 def _begin_safely(
-    live: LiveProblem, route: Route, handle: EnvHandle, rng: np.random.Generator, draws: Draws
+    live: LiveProblem, route: Route, handle: SingleEnv, rng: np.random.Generator, draws: Draws
 ) -> tuple[Episode, Any]:
     for _ in range(_START_ATTEMPTS):
         episode, step = begin(live, route, handle, draw_seed(rng))
         draws.counts["starts"] += 1
-        if not live.problem.rule.fails_at_start(step):
+        if not live.problem.rule.outcome_at_start(step):
             episode.history = shown(0, handle, step)
             return episode, live.seen(handle, step)
         draws.counts["redrawn"] += 1
@@ -131,8 +132,8 @@ def _run_episodes(
             step = advance(episode, actions[slot])
             episode.ending = rule.ending(step)
             episode.history = outcomes.note(episode.history, episode.handle, step, episode.ending, None, own=True)
-            if rule.margin_condition and not choose:
-                episode.margins.append(rule.margin_condition.margin(step))
+            if rule.margin and not choose:
+                episode.margins.append(rule.margin(step))
             if episode.ending == GOES_ON and len(episode.actions) < (live.time_limit or VISITED_STEPS):
                 going_on.append(slot)
                 observations.append(live.seen(episode.handle, step))
@@ -149,7 +150,7 @@ def _count_episodes(draws: Draws, endings: Array) -> None:
     draws.counts["unfinished_episodes"] += int(np.sum(endings == GOES_ON))
 
 
-def _return_to(live: LiveProblem, route: Route, episode: Episode, rng: np.random.Generator, draws: Draws) -> EnvHandle:
+def _return_to(live: LiveProblem, route: Route, episode: Episode, rng: np.random.Generator, draws: Draws) -> SingleEnv:
     """A handle at the episode's chosen moment, with fresh noise ahead of it."""
     if episode.snapshots is not None:
         handle = next(episode.snapshots)  # copies share their generators, which never go back
@@ -175,7 +176,7 @@ def _draw_from(
     histories: dict[int, int] = {}
     from_start = live.problem.states_kind == "initial"
 
-    def on_step(handle: EnvHandle, row: int, step: Step, ending: int) -> None:
+    def on_step(handle: SingleEnv, row: int, step: Step, ending: int) -> None:
         index, draw = divmod(row, n_draws)
         histories[row] = outcomes.note(histories[row], handle, step, ending, index, own=from_start and draw == 0)
 

@@ -3,11 +3,10 @@
 import numpy as np
 
 from safegym.draws.draws import Draws
-from safegym.draws.samples import Columns
-from safegym.execution.chunks import Chunk, Route
-from safegym.execution.live import LiveProblem
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.objects import package_of
+from safegym.sampling.chunks import Chunk, Columns, Route
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.layers import layers
 from safegym.simulators.noise import SEED_LIMIT, position, positions
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from safegym.draws.draws import Draws
-from safegym.draws.samples import Columns
-from safegym.execution.chunks import Chunk, Route
-from safegym.execution.live import LiveProblem
+from safegym.helpers.arrays import rows_of
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.validation import Array
 from safegym.policies.actions import checked_actions
-from safegym.policies.base import Memory, rows_of
+from safegym.policies.base import Memory
 from safegym.problem.rule import GOES_ON
 from safegym.problem.steps import Step
+from safegym.sampling.chunks import Chunk, Columns, Route
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.adapters import adapter_for
 from safegym.simulators.noise import draw_seed, position, positions
 from safegym.simulators.states import vector_states
@@ -37,29 +37,6 @@ def reset_to(live: LiveProblem, env: Any, starts: Array, seed: int) -> Any:
     return observations
 
 
-def start_episodes(live: LiveProblem, seeds: list[int], starts: Array) -> tuple[Any, Any]:
-    """A vector env and its observations, where each sub-env is at the start of the episode of its seed.
-
-    One that offers `keep_envs` takes a seed for each sub-env. Any other has no noise, and is set to the starts.
-    """
-    env = live.vector_env(1)
-    if not hasattr(env, "keep_envs"):
-        env = live.vector_env(len(seeds))
-        return env, reset_to(live, env, starts, seeds[0])
-    observations, _ = env.reset(seed=seeds, options={"state": starts} if live.problem.sets_states else None)
-    live.check_reached(starts, vector_states(env, observations))
-    return env, observations
-
-
-def keep_episodes(live: LiveProblem, env: Any, observations: Array, kept: Array) -> tuple[Any, Any]:
-    """The vector env and its observations with only some of its episodes, so that no step is idle."""
-    if hasattr(env, "keep_envs"):
-        env.keep_envs(kept)
-        return env, observations[kept]
-    states, env = vector_states(env, observations)[kept], live.vector_env(int(kept.sum()))
-    return env, reset_to(live, env, states, 0)
-
-
 def vector_step(live: LiveProblem, env: Any, actions: Array, rows: Any = slice(None)) -> Step:
     """Step every sub-env, and return what some rows did. The `info` of a vector env is never read."""
     observations, rewards, terminated, truncated, _ = env.step(actions)
@@ -67,9 +44,8 @@ def vector_step(live: LiveProblem, env: Any, actions: Array, rows: Any = slice(N
         states = vector_states(env, observations)
     else:
         states = observations.reshape(len(observations), -1).astype(float)
-    return Step(
-        observations[rows], actions[rows], rewards[rows], terminated[rows], truncated[rows], {}, states[rows], True
-    )
+    fields = (values[rows] for values in (observations, actions, rewards, terminated, truncated))
+    return Step(*fields, {}, states[rows], batched=True, env=env)  # type: ignore[misc,call-arg]
 
 
 def vector_actions(live: LiveProblem, observations: Array, memory: Memory) -> tuple[Array, Memory]:

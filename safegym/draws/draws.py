@@ -6,16 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from safegym.draws.samples import Batch, Columns, example_columns, summarise
+from safegym.draws.samples import Batch, example_columns, summarise
 from safegym.errors import ArgumentError
-from safegym.execution.chunks import Chunk
-from safegym.execution.live import LiveProblem
+from safegym.helpers.arrays import rows_of
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.validation import Array
-from safegym.policies.base import Memory, rows_of
+from safegym.policies.base import Memory
 from safegym.problem.rule import FAILED, GOES_ON, UNSETTLED, is_cut_short
 from safegym.problem.steps import Step
-from safegym.simulators.single import EnvHandle
+from safegym.sampling.chunks import Chunk, Columns
+from safegym.sampling.live import LiveProblem
+from safegym.simulators.single import SingleEnv
 
 
 class Draws:
@@ -32,7 +33,7 @@ class Draws:
         self._lowest = self._margins = None
         if chunk.examples and live.problem.horizon > 1:
             self._lowest = np.full((count, self._rule.safe_set.clearances(np.zeros((0, dimension))).shape[1]), np.inf)
-        if chunk.examples and self._rule.margin_condition:
+        if chunk.examples and self._rule.margin:
             self._margins = np.full(count, np.inf)
 
     def spend(self, steps: int = 1) -> None:
@@ -51,16 +52,16 @@ class Draws:
         if self._lowest is not None:
             with np.errstate(invalid="ignore", over="ignore"):
                 self._lowest[rows] = np.minimum(self._lowest[rows], self._rule.safe_set.clearances(step.state))
-        if self._margins is not None and self._rule.margin_condition:
-            self._margins[rows] = np.minimum(self._margins[rows], self._rule.margin_condition.margin(step))
+        if self._margins is not None and self._rule.margin:
+            self._margins[rows] = np.minimum(self._margins[rows], self._rule.margin(step))
         return ending
 
     def run_horizon(
         self,
-        running: list[tuple[EnvHandle, int, Array]],
+        running: list[tuple[SingleEnv, int, Array]],
         observations: Sequence[Any],
         memory: Memory,
-        on_step: Callable[[EnvHandle, int, Step, int], None] | None = None,
+        on_step: Callable[[SingleEnv, int, Step, int], None] | None = None,
     ) -> None:
         """Step each (handle, row, start) side by side, until it ends or the horizon does."""
         live = self._live

@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from safegym.draws.samples import Columns
 from safegym.problem.steps import Step
-from safegym.simulators.single import EnvHandle
+from safegym.sampling.chunks import Columns
+from safegym.simulators.single import SingleEnv
 
 _MOST_A_CHUNK, _MOST_KEPT = 8192, 300_000
 
@@ -34,7 +34,7 @@ def _joined(history: int, *more: object) -> int:
     return int.from_bytes(hashlib.blake2b(repr((history, *more)).encode(), digest_size=7).digest())
 
 
-def shown(history: int, handle: EnvHandle, step: Step) -> int:
+def shown(history: int, handle: SingleEnv, step: Step) -> int:
     """A history with what the env has just shown. The base env's observation is taken, which has no sensor noise."""
     return _joined(history, checksum(handle.tap.last[0]), checksum(step.state), bool(step.terminated))
 
@@ -47,7 +47,7 @@ class Outcomes:
         self._between_draws: dict[tuple[int, int], int] = {}
         self.varied = 0
 
-    def note(self, history: int, handle: EnvHandle, step: Step, ending: int, state_index: int | None, own: bool) -> int:
+    def note(self, history: int, handle: SingleEnv, step: Step, ending: int, state_index: int | None, own: bool) -> int:
         """Keep a step, and return the history after it.
 
         Args:

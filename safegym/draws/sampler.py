@@ -6,23 +6,19 @@ import math
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-from tqdm import tqdm
 
 from safegym.draws import by_episode, by_reset, by_vector
 from safegym.draws.costs import Costs
 from safegym.draws.histories import count_differences
 from safegym.draws.samples import (
     COUNTS,
-    DEFAULT_BUDGET,
     DRAW_CHOICES,
     MOST_EXAMPLES,
     VISITED_STEPS,
-    Columns,
     Examples,
     Interest,
     Reducer,
@@ -34,14 +30,14 @@ from safegym.draws.samples import (
     to_samples,
 )
 from safegym.errors import ArgumentError
-from safegym.execution.chunks import Chunk, Route
-from safegym.execution.live import LiveProblem
 from safegym.helpers.validation import MAX_STORED_NUMBERS, Array, check_sample_size
+from safegym.sampling.chunks import Chunk, Columns, Route, RunChunks
+from safegym.sampling.live import LiveProblem
+from safegym.sampling.problem import DEFAULT_BUDGET
+from safegym.sampling.progress import progress_bar
 from safegym.simulators.identity import Change
 from safegym.simulators.noise import stream
 from safegym.stats.independence import drift_chance
-
-RunChunks = Callable[[Iterable[Chunk]], Generator[Columns, None, None]]
 
 SHARED_NOISE = (
     "The env's seed drives noise that cannot be reseeded in mid-episode: a generator out of reach, or numbers drawn "
@@ -83,13 +79,8 @@ class Seen:
         self.counts.update({name: int(columns[name][0]) for name in COUNTS if name in columns})
         self.counts["uncounted_chunks"] += "noisy" not in columns  # from a run folder of format version 1
         self.changed |= {(layer, name) for layer, name in map(json.loads, columns.pop("changed", np.array([])))}
+        columns.pop("stored", None)
         self.errors += columns.pop("repeated_after", np.array([])).tolist()
-
-
-def progress_bar(progress: bool | None, total: float | None, name: str, unit: str) -> "tqdm[Any]":
-    """A bar on stderr: always, never, or for None on a terminal."""
-    hidden = None if progress is None else not progress
-    return tqdm(total=total, desc=name, unit=unit, disable=hidden, leave=False, file=sys.stderr, smoothing=0)
 
 
 def refuse_long_horizon(horizon: int) -> ArgumentError:

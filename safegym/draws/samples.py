@@ -1,22 +1,18 @@
-"""What passes from sampling to the methods: draws from states, or whole episodes; and their sources."""
+"""What passes from sampling to the methods for single states: draws, and their source."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from safegym.helpers.validation import Array
 from safegym.problem.sets import SafeSet
+from safegym.sampling.chunks import Columns
 
-Columns = dict[str, Array]
-
-DEFAULT_BUDGET = 200_000
 MOST_EXAMPLES = 100_000
 DRAW_CHOICES = (1, 2, 3, 5, 8, 12, 20, 30, 45, 70, 100, 140, 200, 300, 450, 700, 1000, 2000)
-# Where an env has no time limit, an episode ends after this many steps: under "visited", and under Episodes.
-VISITED_STEPS, LONGEST_EPISODE = 1000, 10_000
-LONGEST_FORECAST = 20
+VISITED_STEPS = 1000  # where an env has no time limit, an episode ends after this many steps
 
 # What a chunk counts beside its draws, each as a column of one number.
 COUNTS = (
@@ -33,11 +29,6 @@ COUNTS = (
     "noisy",  # draws or chunks in which a generator was seen to move
     "varied",  # times that equal actions from one state had different outcomes
 )
-
-
-def forecast_horizon(episode_steps: int) -> int:
-    """The default horizon of `Episodes`, for episodes of at most this many steps."""
-    return max(1, min(LONGEST_FORECAST, episode_steps // 2))
 
 
 @dataclass(frozen=True)
@@ -88,33 +79,6 @@ class Examples:
 Interest = Callable[[Examples, Array], Array]
 
 
-@dataclass(frozen=True)
-class EpisodeBatch:
-    """Episodes in order of index, each up to its first failure.
-
-    Attributes:
-        states: The state at each moment at which the policy acted, episode after episode.
-        margins: For each moment, how far the step taken there was from failing. NaN where that is not known.
-        lengths, endings: For each episode, its moments and how it ended. `GOES_ON` means that it was cut off.
-        labels: For each episode, columns that tell how to find it again, such as its `seed`.
-    """
-
-    states: Array
-    margins: Array
-    lengths: Array
-    endings: Array
-    labels: Columns
-
-    def part(self, first: int, last: int | None = None) -> "EpisodeBatch":
-        """The episodes from `first` up to `last`."""
-        episodes = slice(first, last)
-        moments = slice(self.lengths[:first].sum(), self.lengths[:last].sum())
-        labels = {name: column[episodes] for name, column in self.labels.items()}
-        return EpisodeBatch(
-            self.states[moments], self.margins[moments], self.lengths[episodes], self.endings[episodes], labels
-        )
-
-
 class Source(ABC):
     """Where a method gets states and their draws. Stages with different names are independent."""
 
@@ -162,31 +126,6 @@ class Source(ABC):
     @abstractmethod
     def designs(self, least_states: int) -> list[tuple[int, int]]:
         """The pairs (states, draws a state) that the rest of the budget can pay for."""
-
-
-class EpisodeSource(ABC):
-    """Where a method gets whole episodes, as an unbroken run in order of index."""
-
-    safe_set: SafeSet
-    dimension: int
-    horizon: int | None  # None leaves it to the length of the episodes
-    steps: int
-    stopped_by = "limit"  # or "interrupt", "clock" or "requirement"
-    side_by_side: int | None = None  # how many envs took turns at the episodes; None where that is not known
-
-    @abstractmethod
-    def episodes(
-        self, budget: int | None, count: int | None, seconds: float | None
-    ) -> Generator[EpisodeBatch, None, None]:
-        """Batches of episodes until the first of the limits."""
-
-    @abstractmethod
-    def fitting_count(self, lengths: Array, share: float) -> int | None:
-        """How many of the first episodes hold `share` of the run, if those with these `lengths` are enough."""
-
-    def count_was_fixed(self, count: int) -> bool:
-        """Whether exactly this number of episodes was decided on before any was seen."""
-        return False
 
 
 def count_columns(counts: Mapping[str, int]) -> Columns:
@@ -247,6 +186,5 @@ def example_columns(batch: Batch, safe_set: SafeSet) -> Columns:
 
 def to_examples(columns: Columns) -> Examples:
     """Joined `example_columns` as `Examples`."""
-    return Examples(
-        columns["states"], columns["exited"], columns["clearances"], columns["weights"], columns.get("margins")
-    )
+    states = np.nan_to_num(columns["states"], posinf=0, neginf=0)  # a model cannot learn from infinity
+    return Examples(states, columns["exited"], columns["clearances"], columns["weights"], columns.get("margins"))

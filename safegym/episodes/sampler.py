@@ -1,37 +1,55 @@
 """The sampler of whole episodes: it hands them out in order of index, whatever order they finish in."""
 
 import contextlib
+import dataclasses
 import itertools
 import math
-import sys
 import time
-from collections import Counter
 from collections.abc import Callable, Generator, Iterator
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from safegym.draws.sampler import RunChunks, Seen, progress_bar
-from safegym.draws.samples import LONGEST_EPISODE, Columns, EpisodeBatch, EpisodeSource
-from safegym.episodes import loop as by_whole_episodes
-from safegym.episodes.rounds import Lengths, next_round
+from safegym.episodes.records import EpisodeRecords, EpisodeSource, Limits
+from safegym.episodes.rounds import Lengths, next_batched_round, next_round
 from safegym.errors import ArgumentError
-from safegym.execution.chunks import Chunk, Route
-from safegym.execution.live import LiveProblem
 from safegym.helpers.validation import MAX_STEPS, Array
 from safegym.problem.rule import GOES_ON
+from safegym.sampling.chunks import Chunk, Columns
+from safegym.sampling.live import LiveProblem
+from safegym.sampling.problem import DEFAULT_BUDGET
+from safegym.sampling.progress import announcing_the_time, progress_bar
 
-STAGE = "episodes"
-_COMPARED_EPISODES = 2000
-_ANNOUNCED_SECONDS = 20
+_MOMENTS_AT_ONCE = 1 << 18
+
+
+class Supervisor(Protocol):
+    """Makes and runs the sampler's chunks, and checks what they give."""
+
+    @property
+    def steps_in_the_budget(self) -> int:
+        """What the run has spent of its budget."""
+
+    def chunk(self, index: int, first: int, count: int, step_limit: float, deadline: float) -> Chunk:
+        """The chunk that has this index, and begins with the episode `first`."""
+
+    def run_chunks(self, chunks: list[Chunk]) -> Generator[Columns, None, None]:
+        """Their columns, in order."""
+
+    def inspect(self, chunk: Chunk, columns: Columns, records: EpisodeRecords) -> None:
+        """Count and check a chunk before its episodes are used."""
+
+    def steps_to_keep(self) -> int:
+        """The steps that must be left for the checks."""
+
+    def steps_under_way(self) -> float:
+        """A count that rises with each step, also in the middle of a chunk."""
 
 
 class EpisodeSampler(EpisodeSource):
-    """Runs the episodes of a checked problem.
+    """Plans the episodes of a problem in rounds. Asked again with wider limits, it goes on where it stopped.
 
     Args:
-        run_chunks: Runs chunks, wherever that is, and yields their columns in order.
-        seen: It already holds the steps of the checks.
         plan: What an earlier run in the same folder decided, which this one keeps to and adds to.
         keep_plan: Stores `plan` after a change.
     """
@@ -39,133 +57,124 @@ class EpisodeSampler(EpisodeSource):
     def __init__(
         self,
         live: LiveProblem,
-        route: Route,
-        run_chunks: RunChunks,
-        seen: Seen,
+        supervisor: Supervisor,
         *,
-        seed: int,
+        copies: int,
+        horizon: int | None,
         progress: bool | None,
-        stage: str,
-        horizon_given: bool,
         plan: dict[str, Any],
-        keep_plan: Callable[[dict[str, Any]], None] | None,
+        keep_plan: Callable[[], None],
     ) -> None:
-        self._route, self._run_chunks, self._seed, self._progress = route, run_chunks, seed, progress
-        self._plan, self._keep_plan, self.seen = plan, keep_plan or (lambda plan: None), seen
-        self._stage, self._task = stage, by_whole_episodes.sample
-        self._time_limit = live.time_limit or LONGEST_EPISODE
-        self.safe_set, self.dimension = live.problem.rule.safe_set, live.problem.dimension
-        self.horizon = live.problem.horizon if horizon_given or live.time_limit else None
-        self.side_by_side, self._sets_states = route.copies, live.problem.sets_states
-        self._compared: list[tuple[int, int]] = []  # the age and the digest of the first episodes
+        self._live = live
+        self._supervisor = supervisor
+        self._copies = copies
+        self._progress = progress
+        self._plan = plan
+        self._keep_plan = keep_plan
+        self.safe_set = live.problem.rule.safe_set
+        self.kinds = live.problem.rule.kinds
+        self.dimension = live.problem.dimension
+        self.horizon = horizon
+        self.limits = Limits()
+        self.lengths = Lengths()
+        self._rounds_done = self._chunks_done = self._next_episode = 0
+        self._held: EpisodeRecords | None = None
         self._began = time.time()
 
-    @property
-    def steps(self) -> int:  # type: ignore[override]
-        return self.seen.counts["steps"]
+    def episodes(self, limits: Limits) -> Generator[EpisodeRecords, None, None]:
+        self._adopt(limits)
+        with contextlib.closing(self._chunks()) as chunks:
+            for records in chunks:
+                # A cut-off episode drops all that come after it. If the run goes on, it counts against it instead.
+                if self._held is not None:
+                    yield from _in_parts(self._held)
+                whole = int(np.argmax(np.append(records.endings, GOES_ON) == GOES_ON))
+                self._held = records.part(whole) if whole < len(records) else None
+                yield from _in_parts(records.part(0, whole))
 
-    def _chunks(
-        self, budget: int | None, count: int | None, seconds: float | None
-    ) -> Generator[tuple[Chunk, Columns], None, None]:
-        """Each chunk and its columns, until the first of the limits."""
-        self._adopt_limits(budget, count, seconds)
-        self._began, checks, lengths, first = time.time(), self.steps, Lengths(), 0
-        deadline = self._began + (seconds or math.inf)
-        total, unit = (budget, " steps") if budget else (count, " episodes")
-        with progress_bar(self._progress, total, STAGE, unit) as bar:
-            for number in itertools.count():
-                if number == len(self._plan["rounds"]):
-                    steps_left = (budget or MAX_STEPS) - checks - lengths.total
-                    sizes = {"time_limit": self._time_limit, "copies": self._route.copies, "dimension": self.dimension}
-                    planned = next_round(lengths, steps_left, (count or MAX_STEPS) - lengths.count, **sizes)
-                    if not planned:
-                        return
-                    self._plan["rounds"].append(planned)
-                    self._keep_plan(self._plan)
-                chunks = [
-                    Chunk(self._task, self._seed, self._stage, first + index, size, step_limit=limit, deadline=deadline)
-                    for index, (size, limit) in enumerate(self._plan["rounds"][number])
-                ]
-                with contextlib.closing(self._run_chunks(chunks)) as results:
-                    for chunk, columns in zip(chunks, results, strict=True):
-                        self.seen.take_from(columns)
-                        self._check_envs_differ(columns)
-                        lengths = lengths.plus(columns["lengths"])
-                        bar.update(int(columns["steps"][0]) if budget else len(columns["lengths"]))
-                        if columns["interrupted"][0] or time.time() > deadline:
-                            self.stopped_by = "interrupt" if columns["interrupted"][0] else "clock"
-                        yield chunk, columns
-                        if self.stopped_by != "limit":
-                            return
-                first += len(chunks)
-                if number == 1 and bar.disable and self._progress is None:
-                    self._announce(max(lengths.total / (budget or math.inf), lengths.count / (count or math.inf)))
-
-    def _adopt_limits(self, budget: int | None, count: int | None, seconds: float | None) -> None:
-        limits = {"budget": budget, "episodes": count, "seconds": seconds}
-        self._plan.setdefault("first_limits", limits)
+    def _adopt(self, limits: Limits) -> None:
+        self.limits = limits
+        stated = {"budget": limits.steps, "episodes": limits.episodes, "seconds": limits.seconds}
+        self._plan.setdefault("first_limits", stated | {"may_stop_early": limits.may_stop_early})
         self._plan.setdefault("rounds", [])
-        for name in ("budget", "episodes"):
-            earlier, now = self._plan.get("limits", limits)[name], limits[name]
+        for name in ("budget", "episodes") if self._rounds_done == 0 else ():
+            earlier, now = self._plan.get("limits", stated)[name], stated[name]
             if earlier and now and now < earlier:
                 raise ArgumentError(f"run_dir holds a run with {name}={earlier:,}. Give that or more, or a new folder.")
-        self._plan["limits"] = limits
+        self._plan["limits"] = stated
 
-    def _announce(self, share_done: float) -> None:
-        seconds = (time.time() - self._began) * (1 / share_done - 1) if share_done else 0
-        if seconds > _ANNOUNCED_SECONDS:
-            left = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:.0f} min"
-            print(f"safegym: about {left} to go. Ctrl-C gives the result of the episodes so far.", file=sys.stderr)
+    def _chunks(self) -> Generator[EpisodeRecords, None, None]:
+        limits, supervisor = self.limits, self._supervisor
+        self._began = time.time()
+        deadline = self._began + (limits.seconds or math.inf)
+        with contextlib.ExitStack() as stack:
+            total, unit = (limits.steps, " steps") if limits.steps else (limits.episodes, " episodes")
+            bar = stack.enter_context(progress_bar(self._progress, total, "episodes", unit))
+            if self._progress is not False and not limits.seconds:
+                stack.enter_context(announcing_the_time(supervisor.steps_under_way, self.expected_steps))
+            while sizes := self._next_round():
+                chunks, first = [], self._next_episode
+                for index, (count, step_limit) in enumerate(sizes, self._chunks_done):
+                    chunks.append(supervisor.chunk(index, first, count, step_limit, deadline))
+                    first += count
+                results = stack.enter_context(contextlib.closing(supervisor.run_chunks(chunks)))
+                for chunk, columns in zip(chunks, results, strict=True):
+                    records = self._taken_from(chunk, columns)
+                    bar.update(int(columns["steps"][0]) if limits.steps else len(records))
+                    if columns["interrupted"][0] or time.time() > deadline:
+                        self.stopped_by = "interrupt" if columns["interrupted"][0] else "clock"
+                    supervisor.inspect(chunk, columns, records)
+                    yield records
+                    if self.stopped_by != "limit":
+                        return
+                self._rounds_done += 1
 
-    def _check_envs_differ(self, columns: Columns) -> None:
-        """Refuse envs that all run the same series of episodes, as those with a hidden constant seed do."""
-        if len(self._compared) >= _COMPARED_EPISODES:
-            return
-        whole = (columns["endings"] != GOES_ON) & (columns["ages"] >= 0)
-        self._compared += zip(columns["ages"][whole].tolist(), columns["digests"][whole].tolist(), strict=True)
+    def _taken_from(self, chunk: Chunk, columns: Columns) -> EpisodeRecords:
+        records = EpisodeRecords.from_columns(columns)
+        slots = np.arange(len(records))
+        # Its chunk, that chunk's size and its place there let `replay` run its neighbours again.
+        places = np.column_stack([np.full(len(records), chunk.index), np.full(len(records), chunk.n_states), slots])
+        records = records.with_labels(episode=self._next_episode + slots, place=places)
+        self.lengths = self.lengths.plus(records.lengths)
+        self._chunks_done += 1
+        self._next_episode += chunk.n_states
+        return records
 
-        def pairs(keys: Any) -> int:
-            return sum(math.comb(size, 2) for size in Counter(keys).values())
-
-        alike_in_age, equal_in_both = pairs(age for age, _ in self._compared), pairs(self._compared)
-        others = math.comb(len(self._compared), 2) - alike_in_age
-        if others and equal_in_both > 0.9 * alike_in_age:
-            by_chance = (pairs(digest for _, digest in self._compared) - equal_in_both + 1) / (others + 1)
-            repeats = len(self._compared) - len(set(self._compared))
-            if by_chance**repeats < 1e-12 and by_chance < 0.6:
-                raise ArgumentError(
-                    "Separate envs run the very same episodes one after another, so these are not independent. Each "
-                    "has a generator that starts alike and that no seed reaches. Seed it in reset, or use one env: "
-                    "copies=1, no workers and no earlier run_dir."
+    def _next_round(self) -> list[tuple[int, int]]:
+        rounds, limits, live = self._plan["rounds"], self.limits, self._live
+        if self._rounds_done == len(rounds):
+            spent = self._supervisor.steps_in_the_budget + self._supervisor.steps_to_keep()
+            steps_left = (limits.steps or MAX_STEPS) - spent
+            episodes_left = (limits.episodes or MAX_STEPS) - self.lengths.count
+            if live.batched:
+                if not rounds and not limits.budget:  # the default budget grows to hold an episode of each slot
+                    steps_left = MAX_STEPS
+                slots = live.simulator.size
+                planned = next_batched_round(
+                    self.lengths, steps_left, episodes_left, slots=slots, dimension=self.dimension
                 )
-
-    def episodes(
-        self, budget: int | None, count: int | None, seconds: float | None
-    ) -> Generator[EpisodeBatch, None, None]:
-        held = None
-        with contextlib.closing(self._chunks(budget, count, seconds)) as chunks:
-            for chunk, columns in chunks:
-                # A cut-off episode drops all that come after it. If the run goes on, it counts against it instead.
-                if held is not None:
-                    yield held
-                size = len(columns["lengths"])
-                places = np.column_stack([np.full(size, chunk.index), np.full(size, chunk.n_states), np.arange(size)])
-                labels = {"seed": columns["seeds"], "place": places}  # its chunk, that chunk's size, its slot there
-                labels |= {"start": columns["starts"]} if self._sets_states else {}
-                batch = EpisodeBatch(
-                    columns["states"], columns["margins"], columns["lengths"], columns["endings"], labels
+            else:
+                planned = next_round(
+                    self.lengths,
+                    steps_left,
+                    episodes_left,
+                    time_limit=live.time_limit or live.longest_episode,
+                    copies=self._copies,
+                    dimension=self.dimension,
                 )
-                whole = int(np.argmax(np.append(batch.endings, GOES_ON) == GOES_ON))
-                held = batch.part(whole) if whole < size else None
-                yield batch.part(0, whole)
+            if not planned:
+                return []
+            rounds.append(planned)
+            self._keep_plan()
+        return list(rounds[self._rounds_done])
 
-    def whole_chunks(self, count: int) -> Iterator[Columns]:
-        """`count` episodes with their last states, actions and rewards too, for a file."""
-        self._task = by_whole_episodes.record
-        for _, columns in self._chunks(None, count, None):
-            if self.stopped_by == "interrupt":
-                raise KeyboardInterrupt
-            yield columns
+    def expected_steps(self) -> float:
+        """About how many steps the run will take in all."""
+        limits = self.limits
+        length = self.lengths.mean or self._live.time_limit or 0
+        by_count = limits.episodes * length if limits.episodes else math.inf
+        steps = min(limits.steps or math.inf, by_count)
+        return steps if math.isfinite(steps) else max(DEFAULT_BUDGET, self.lengths.total)
 
     def fitting_count(self, lengths: Array, share: float) -> int | None:
         if "fitting_count" not in self._plan:
@@ -178,9 +187,20 @@ class EpisodeSampler(EpisodeSource):
             if min(counts) > len(lengths):
                 return None
             self._plan["fitting_count"] = min(counts)
-            self._keep_plan(self._plan)
+            self._keep_plan()
         return int(self._plan["fitting_count"]) if self._plan["fitting_count"] <= len(lengths) else None
 
-    def count_was_fixed(self, count: int) -> bool:
-        fixed = {"budget": None, "episodes": count, "seconds": None}
-        return bool(self._plan["first_limits"] == self._plan["limits"] == fixed)
+    def fixed_count(self, limits: Limits) -> int | None:
+        """A folder's first run has spent its δ in one way, and every later one must keep to that."""
+        first = self._plan.get("first_limits")
+        return Limits(**first).fixed_count if first else limits.fixed_count
+
+
+def _in_parts(records: EpisodeRecords) -> Iterator[EpisodeRecords]:
+    """A chunk in parts that a method can work on in little memory, with its states in double precision."""
+    blocks = np.cumsum(records.lengths) // _MOMENTS_AT_ONCE
+    edges = [0, *(np.flatnonzero(np.diff(blocks)) + 1), len(records)]
+    for first, last in itertools.pairwise(edges):
+        if last > first:
+            part = records.part(first, last)
+            yield dataclasses.replace(part, states=part.states.astype(float, copy=False))

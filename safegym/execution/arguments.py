@@ -2,49 +2,66 @@
 
 import contextlib
 import dataclasses
+import os
 from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from safegym.draws.samples import LONGEST_EPISODE, VISITED_STEPS, forecast_horizon
+from safegym.draws.samples import VISITED_STEPS
 from safegym.errors import ArgumentError
-from safegym.execution.live import LiveProblem, first_reset
-from safegym.execution.problem import EnvLike, Problem, States
-from safegym.helpers.heartbeat import heartbeat, naming_the_state_on_error
+from safegym.execution.unstated import adopt_known_condition
+from safegym.helpers.objects import is_a
 from safegym.helpers.validation import MAX_DIMENSION, MAX_HORIZON, integer, vector
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
-from safegym.problem.conditions import Condition, function_record
-from safegym.problem.names import listed
+from safegym.policies.sb3.model import SB3Policy
+from safegym.policies.sb3.zoo import open_agent
+from safegym.policies.sb3.zoo_folder import folder_around
+from safegym.problem.conditions import function_record
 from safegym.problem.rule import FailureRule
+from safegym.sampling.live import LiveProblem, first_reset, open_simulator
+from safegym.sampling.problem import LONGEST_EPISODE, EnvLike, Problem, States, forecast_horizon
 from safegym.simulators.adapters import adapter_for
+from safegym.simulators.batched import declared_time_limit, sub_envs
 from safegym.simulators.identity import describe_env
-from safegym.simulators.known_failures import COST, known_condition
-from safegym.simulators.layers import env_attribute, layers, system_wrappers, time_limit_of
-from safegym.simulators.makers import Env, EnvMaker, checked_env, make, maker_for
+from safegym.simulators.layers import env_attribute, layers
+from safegym.simulators.makers import close, env_source, is_batched, is_env, make
 from safegym.simulators.noise import borrowed_globals
-from safegym.simulators.single import open_handle
 from safegym.simulators.states import Features
 
 _NAMED_STATES = ("uniform", "visited", "initial")
-_TRIAL_STEPS = 300
 
 
-def env_source(env: EnvLike) -> Env | EnvMaker:
-    """A live env, or a function that makes one."""
-    if isinstance(env, str):
-        return maker_for(env)
-    return env if callable(env) and not isinstance(env, gym.Env) else checked_env(env)
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """What is asked of an env and a policy. The first fields are the arguments of `certify` with the same names.
+
+    Attributes:
+        whole_episodes: Whether episodes are the sample. With None they are, if states cannot be.
+        rule, read_as: Those of a certificate, which leave nothing to the env's defaults.
+    """
+
+    safe_set: object = None
+    unsafe: object = None
+    success: object = None
+    endings: object = None
+    features: object = None
+    states: Any = None
+    horizon: int | None = None
+    whole_episodes: bool | None = None
+    rule: FailureRule | None = None
+    read_as: Features | None = None
 
 
-def stated_rule(env: Env, safe_set: object, unsafe: object, endings: object) -> FailureRule:
+def stated_rule(env: Any, question: Question) -> FailureRule:
     """What the user says a failure is, or else what the env says."""
-    own_condition = env_attribute(env, "unsafe")
+    unsafe, own_condition = question.unsafe, env_attribute(env, "unsafe")
     if unsafe is None and isinstance(own_condition, str):
         unsafe = own_condition
-    return FailureRule.of(env_attribute(env, "safe_set") if safe_set is None else safe_set, unsafe, endings)
+    safe_set = env_attribute(env, "safe_set") if question.safe_set is None else question.safe_set
+    return FailureRule.of(safe_set, unsafe, question.endings, question.success)
 
 
 def chosen_features(features: Any, rule: FailureRule, sets_states: bool = False) -> Features:
@@ -59,65 +76,85 @@ def chosen_features(features: Any, rule: FailureRule, sets_states: bool = False)
 
 
 @contextlib.contextmanager
-def open_problem(
-    env: EnvLike,
-    policy: object = None,
-    *,
-    safe_set: object = None,
-    unsafe: object = None,
-    endings: object = None,
-    features: object = None,
-    states: Any = None,
-    horizon: int | None = None,
-    whole_episodes: bool | None = False,
-    rule: FailureRule | None = None,
-    read_as: Features | None = None,
-) -> Iterator[tuple[LiveProblem, dict[str, Any]]]:
-    """Yield the open problem and what a result records of it. Afterwards the user's env is as it was given.
-
-    The arguments are those of `certify`. With `whole_episodes=None`, episodes are the sample if states cannot be.
-    `rule` and `read_as` are those of a certificate, and leave nothing to the env's defaults.
-    """
-    horizon = None if horizon is None else integer("horizon", horizon, 1, MAX_HORIZON)
-    states, source = _checked_states(states, bool(whole_episodes)), env_source(env)
+def open_problem(env: EnvLike, policy: object, question: Question) -> Iterator[tuple[LiveProblem, dict[str, Any]]]:
+    """Yield the open problem and what a result records of it. Afterwards the user's env is as it was given."""
+    horizon = None if question.horizon is None else integer("horizon", question.horizon, 1, MAX_HORIZON)
+    states = _checked_states(question.states, bool(question.whole_episodes))
+    question = dataclasses.replace(question, horizon=horizon, states=states)
+    if isinstance(env, str) and isinstance(policy, str | os.PathLike) and folder_around(policy):
+        agent = open_agent(policy, env, None, {})  # the folder has the env's arguments and wrappers
+        env, policy = agent.env, agent.policy
+    source = env_source(env)
     with contextlib.ExitStack() as cleanup:
         with borrowed_globals():
-            made = source if isinstance(source, gym.Env) else make(source)
+            made = source if is_env(source) else make(source)
             if made is not source:
-                cleanup.callback(made.close)
-            _check_wrappers(made)
-            rule = rule or stated_rule(made, safe_set, unsafe, endings)
-            given = as_policy(env_attribute(made, "default_policy") if policy is None else policy)
-            bound = given.bound_to(made.observation_space, made.action_space)
-            identity, adapter = describe_env(made), adapter_for(made.unwrapped)
-            sets_states = states is not None and not (isinstance(states, str) and states != "uniform")
-            read_as = read_as or chosen_features(features, rule, sets_states)
-            handle = cleanup.enter_context(open_handle(made, adapter, read_as))
-            start = first_reset(handle)
-            names = tuple(handle.reader.names(start.obs, start.info))
-            if len(names) > MAX_DIMENSION:
-                raise ArgumentError(
-                    f"The state has {len(names):,} numbers; the limit is {MAX_DIMENSION:,}. Give features=."
-                )
-            rule = rule.on(names)
-            if whole_episodes is None:
-                could_be_uniform = rule.safe_set.is_bounded and features is None
-                whole_episodes = isinstance(states, np.ndarray) or (states is None and not could_be_uniform)
-            if states is None:
-                states = "initial" if whole_episodes else "uniform"
-                chosen_features(features, rule, not whole_episodes)
-            if isinstance(states, str) and states == "uniform":
-                rule.safe_set.sample(np.random.default_rng(0), 0)  # an unbounded set is refused before any trial
-            steps = _checked_horizon(horizon, time_limit_of(made), whole_episodes)
-            source = handle.env if made is source else source
-            problem = Problem(source, adapter, identity, bound, rule, read_as, names, states, steps, whole_episodes)
-            live = LiveProblem(problem, handle, cleanup)
-            live.given_policy = given
-            record = _record(live, given, horizon)
-            record["default_policy"] = policy is None or policy is env_attribute(made, "default_policy")
-            if not rule.is_stated:
-                record["known_condition"] = _adopt_known_condition(live)
+                cleanup.callback(close, made)
+            own_policy = env_attribute(_one_of(made), "default_policy")
+            live = _opened(made, source, as_policy(own_policy if policy is None else policy), question, cleanup)
+            record = _record(live, horizon) | {"default_policy": policy is None or policy is own_policy}
+            if not live.problem.rule.is_stated:
+                record["known_condition"] = adopt_known_condition(live)
         yield live, record | live.problem.rule.describe()
+
+
+def _one_of(env: Any) -> Any:
+    """The env whose attributes count: in a batch, that of its first slot, if that is at hand."""
+    return next(iter(sub_envs(env)), env)
+
+
+def _opened(made: Any, source: Any, policy: Policy, question: Question, cleanup: contextlib.ExitStack) -> LiveProblem:
+    for env in (made, *sub_envs(made)[:1]):
+        _check_wrappers(env)
+    rule, states = question.rule or stated_rule(_one_of(made), question), question.states
+    sets_states = states is not None and not (isinstance(states, str) and states != "uniform")
+    read_as = question.read_as or chosen_features(question.features, rule, sets_states)
+    batched = is_batched(made)
+    if batched:
+        _check_batched(made, question, read_as)
+        read_as = read_as if callable(read_as) else "observation"
+    identity, adapter = describe_env(made), None if batched else adapter_for(made.unwrapped)
+    simulator = open_simulator(made, (adapter, read_as), cleanup)
+    if batched and isinstance(policy, SB3Policy):
+        policy = policy.behind(made)
+    bound = policy.bound_to(simulator.observation_space, simulator.action_space)
+    names = simulator.names(first_reset(simulator))
+    if len(names.state) > MAX_DIMENSION:
+        raise ArgumentError(
+            f"The state has {len(names.state):,} numbers; the limit is {MAX_DIMENSION:,}. Give features=."
+        )
+    rule = rule.on(names)
+    whole_episodes = question.whole_episodes
+    if whole_episodes is None:
+        could_be_uniform = rule.safe_set.is_bounded and question.features is None and not rule.needs_a_past
+        whole_episodes = batched or isinstance(states, np.ndarray) or (states is None and not could_be_uniform)
+    if states is None:
+        states = "initial" if whole_episodes else "uniform"
+        chosen_features(question.features, rule, not whole_episodes)
+    if isinstance(states, str) and states == "uniform":
+        rule.safe_set.sample(np.random.default_rng(0), 0)  # an unbounded set is refused before any trial
+    horizon = _checked_horizon(question.horizon, declared_time_limit(made), whole_episodes)
+    source = simulator.env if made is source else source
+    problem = Problem(source, adapter, identity, bound, rule, read_as, names, states, horizon, whole_episodes)
+    live = LiveProblem(problem, simulator, cleanup)
+    live.given_policy = policy
+    return live
+
+
+def _check_batched(env: Any, question: Question, read_as: Features) -> None:
+    own_starts = question.states is None or (isinstance(question.states, str) and question.states == "initial")
+    if question.whole_episodes is False or not own_starts:
+        raise ArgumentError(
+            f"env is the batched env {type(env).__name__}, which resets its slots itself, so only whole episodes from "
+            "its own starts can be certified. Use Episodes with no states=, or pass a single env."
+        )
+    if read_as == "env" and any(
+        hasattr(layer, "get_state") for single in sub_envs(env)[:1] for layer in layers(single)
+    ):
+        raise ArgumentError(
+            "The safe set is about get_state(), which a batched env hides when it resets a slot. Pass a single env, "
+            "or features=, a function from (obs, info) to the state."
+        )
 
 
 def _checked_states(states: Any, whole_episodes: bool) -> States | None:
@@ -145,9 +182,14 @@ def _checked_horizon(horizon: int | None, time_limit: int | None, whole_episodes
     return horizon
 
 
-def _check_wrappers(env: Env) -> None:
+def _check_wrappers(env: Any) -> None:
     for layer in layers(env):
-        if not isinstance(layer, gym.wrappers.NormalizeObservation):
+        if is_a(layer, "stable_baselines3", "VecNormalize") and layer.training and layer.norm_obs:
+            raise ArgumentError(
+                "VecNormalize still updates its statistics, so the system drifts as it is sampled. Freeze it first, "
+                "with env.training = False."
+            )
+        if not is_a(layer, "gymnasium", "NormalizeObservation"):
             continue
         if layer.update_running_mean:
             raise ArgumentError(
@@ -162,8 +204,8 @@ def _check_wrappers(env: Env) -> None:
             )
 
 
-def _record(live: LiveProblem, policy: Policy, horizon: int | None) -> dict[str, Any]:
-    problem = live.problem
+def _record(live: LiveProblem, horizon: int | None) -> dict[str, Any]:
+    problem, policy = live.problem, live.given_policy
     states: dict[str, Any] = {"kind": problem.states_kind}
     if callable(problem.states):
         states |= function_record(problem.states)
@@ -176,57 +218,11 @@ def _record(live: LiveProblem, policy: Policy, horizon: int | None) -> dict[str,
     record: dict[str, Any] = {"env": problem.identity, "policy": policy.describe(), "states": states}
     if problem.features != "env":
         record["features"] = function_record(problem.features) if callable(problem.features) else problem.features
-    spec = live.handle.base.spec
-    if (
-        spec
-        and live.time_limit
-        and spec.id in gym.registry
-        and gym.registry[spec.id].max_episode_steps != live.time_limit
-    ):
+    registered = gym.registry.get(problem.identity["id"])
+    if registered and live.time_limit and registered.max_episode_steps != live.time_limit:
         record["own_time_limit"] = True
     if policy.origin:
         record["origin"] = dict(policy.origin)
+    if problem.names.single_precision and "state" in problem.rule.sources and problem.rule.conditions:
+        record["single_precision"] = sorted(problem.names.single_precision)
     return record | {"state_names": list(problem.state_names)}
-
-
-def _adopt_known_condition(live: LiveProblem) -> str:
-    """Give a problem with no stated failure the known one, and return whose it is."""
-    problem, known = live.problem, known_condition(live.handle.base)
-    condition = Condition.of(known or _condition_from_a_trial(live)).on(problem.state_names)
-    vouched = tuple(condition.names or ()) if known and system_wrappers(live.handle.env) else ()
-    rule = dataclasses.replace(problem.rule, unsafe=condition)
-    live.problem = dataclasses.replace(problem, rule=rule, vouched_fields=vouched)
-    live.handle.vouched_fields = vouched
-    return type(live.handle.base).__name__ if known else "an env that reports a cost"
-
-
-def _condition_from_a_trial(live: LiveProblem) -> str:
-    """The condition for an env that reports a cost. For any other, an error that shows what an episode offers."""
-    with live.noise.borrowed(), naming_the_state_on_error():
-        live.noise.seed_all(live.handle.env, 0)
-        step, memory = live.handle.reset(0), None
-        keys: dict[str, Any] = {}
-        rewards: list[Any] = []
-        while len(rewards) < _TRIAL_STEPS and not (step.terminated or step.truncated):
-            heartbeat.at(step.state)
-            actions, memory = live.act([live.seen(live.handle, step)], memory)
-            step = live.handle.step(actions[0])
-            live.trial_steps += 1
-            if "cost" in step.info:
-                return COST
-            keys |= step.info
-            rewards.append(float(step.reward))
-    flags = [key for key, value in keys.items() if isinstance(value, bool | np.bool_) and str(key).isidentifier()]
-    ended = "terminated" if step.terminated else "was truncated" if step.truncated else "was still going"
-    if flags:
-        example = f"info.{flags[0]}"
-    elif step.terminated:
-        example = "terminated"
-    else:
-        example = f"reward < {min(rewards):.3g}" if len(step.state) == 0 else "abs(state[0]) > 1"
-    raise ArgumentError(
-        f"Nothing says what a failure of {live.problem.identity['id']} is. A trial episode {ended} after "
-        f"{len(rewards)} steps, with rewards from {min(rewards):.3g} to {max(rewards):.3g}. The keys of its info are: "
-        f"{listed(list(keys))}. Its state is: {listed(live.problem.state_names)}. State the failure in such terms, "
-        f'starting from unsafe="{example}" (--unsafe), or give a safe_set (--safe-set).'
-    )

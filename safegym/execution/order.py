@@ -6,11 +6,10 @@ from collections.abc import Generator, Iterable
 from concurrent import futures
 from dataclasses import dataclass
 
-from safegym.draws.samples import Columns
 from safegym.errors import SamplingError
-from safegym.execution.chunks import ATTEMPTS, Chunk
 from safegym.execution.stalls import KEPT, POLL_SECONDS
 from safegym.execution.workers import Runner
+from safegym.sampling.chunks import ATTEMPTS, Chunk, Columns
 from safegym.storage.run_folder import RunFolder
 
 
@@ -37,13 +36,13 @@ def run_in_order(
         for slot in window:
             if slot.future and slot.future.done() and not slot.future.cancelled() and not slot.future.exception():
                 slot.result, slot.future = slot.future.result(), None
-                if folder:
+                if folder and slot.chunk.stored:
                     folder.store(slot.chunk, slot.result)
 
     try:
         while True:
             while len(window) < runner.window and (chunk := next(waiting, None)):
-                window.append(_Slot(chunk, folder.load(chunk) if folder else None))
+                window.append(_Slot(chunk, folder.load(chunk) if folder and chunk.stored else None))
                 if window[-1].result is None:
                     start(window[-1])
             if not window:

@@ -15,11 +15,10 @@ from typing import Any
 
 import loky
 
-from safegym.draws.samples import Columns
-from safegym.execution.chunks import Chunk
 from safegym.execution.resident import Job, close_resident, run_job
 from safegym.execution.stalls import StallTimer, describe_exit, hanging, timeout_error
 from safegym.helpers.heartbeat import Heartbeat, heartbeat
+from safegym.sampling.chunks import Chunk, Columns
 
 _CLOSE_SECONDS = 3.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -81,7 +80,7 @@ class Processes:
     def submit(self, chunk: Chunk) -> "Future[Columns]":
         """Start a chunk on the worker with the fewest waiting."""
         self._pending = [[future for future in futures if not future.done()] for futures in self._pending]
-        index = min(range(len(self._pools)), key=lambda index: len(self._pending[index]))
+        index = 0 if chunk.alone else min(range(len(self._pools)), key=lambda index: len(self._pending[index]))
         try:
             started = self._pools[index].submit(_work, self._jobs[index], chunk)
         except loky.BrokenProcessPool:
@@ -103,6 +102,10 @@ class Processes:
         started.add_done_callback(pass_on)
         self._pending[index].append(future)
         return future
+
+    def steps(self) -> float:
+        """About how many steps the workers have taken."""
+        return sum(beat.steps for beat in self._heartbeats)
 
     def watch(self, awaited: object) -> None:
         """Report a worker whose step hangs, and raise once it has hung for the timeout."""

@@ -10,9 +10,8 @@ from typing import NamedTuple
 
 import gymnasium as gym
 
-from safegym.draws.samples import Columns
-from safegym.execution.chunks import Chunk, Route, run_chunk, single_threaded
-from safegym.execution.live import LiveProblem, reopen
+from safegym.sampling.chunks import Chunk, Columns, Route, run_chunk, single_threaded
+from safegym.sampling.live import LiveProblem, reopen
 
 
 class Job(NamedTuple):

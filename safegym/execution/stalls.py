@@ -1,7 +1,6 @@
-"""Noticing that a step hangs, and that an env ends the process."""
+"""Noticing that a step hangs."""
 
 import contextlib
-import os
 import signal
 import sys
 import threading
@@ -58,10 +57,10 @@ def describe_exit(code: int | None) -> str:
 
 @contextlib.contextmanager
 def watching_this_process(timeout: float | None) -> Iterator[None]:
-    """Report a step that hangs here, end it after `timeout` seconds, and turn `os._exit` into an error."""
+    """Report a step that hangs here, and end it after `timeout` seconds."""
     done = threading.Event()
     stalled_at: list[str] = []
-    process, thread, real_exit = os.getpid(), threading.current_thread(), os._exit
+    thread = threading.current_thread()
     on_main_thread = thread is threading.main_thread()
 
     def interrupt(*_: object) -> NoReturn:
@@ -75,17 +74,9 @@ def watching_this_process(timeout: float | None) -> Iterator[None]:
                 signal.pthread_kill(thread.ident or 0, signal.SIGUSR2)
                 done.wait(1)
 
-    def refuse_exit(status: int) -> NoReturn:
-        if os.getpid() == process and threading.current_thread() is thread:
-            raise SystemExit(f"os._exit({status}) was called")
-        real_exit(status)
-
     can_interrupt = bool(timeout) and on_main_thread and hasattr(signal, "pthread_kill")
     with contextlib.ExitStack() as undo:
         heartbeat.timeout = timeout or 0
-        if on_main_thread:
-            os._exit = refuse_exit
-            undo.callback(setattr, os, "_exit", real_exit)
         if not heartbeat.shared:  # else another process is watching, and can end even a hang in compiled code
             if can_interrupt:
                 undo.callback(signal.signal, signal.SIGUSR2, signal.signal(signal.SIGUSR2, interrupt))

@@ -12,15 +12,15 @@ from dataclasses import dataclass
 import gymnasium as gym
 import loky
 
-from safegym.draws.samples import Columns
 from safegym.errors import ArgumentError, SamplingError
-from safegym.execution.chunks import Chunk, Route, run_chunk
-from safegym.execution.live import LiveProblem
 from safegym.execution.processes import Processes
 from safegym.execution.resident import Job, own_problems, run_job
 from safegym.execution.stalls import StallTimer, timeout_error
+from safegym.helpers.heartbeat import heartbeat
+from safegym.sampling.chunks import Chunk, Columns, Route, run_chunk
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.copies import pickled
-from safegym.simulators.makers import Env, EnvMaker
+from safegym.simulators.makers import Env, EnvMaker, is_env
 
 _MAX_THREADS = 4  # past this, threads mostly wait for the interpreter lock
 
@@ -32,12 +32,16 @@ class Runner:
     Attributes:
         watch: Called now and then while chunks are awaited, with those chunks' futures. It raises on a timeout.
         drains: Whether chunks left in flight are cancelled or awaited, since they may be using this process's env.
+        parallel: Whether chunks may run in several envs.
+        steps: A count that rises with each step, or 0 where that cannot be seen.
     """
 
     submit: Callable[[Chunk], "Future[Columns]"]
     window: int
     watch: Callable[[object], None] = lambda awaited: None
     drains: bool = True
+    parallel: bool = False
+    steps: Callable[[], float] = lambda: heartbeat.steps
 
 
 def _job(live: LiveProblem, route: Route, env: Env | EnvMaker) -> Job:
@@ -83,9 +87,7 @@ def check_placement(live: LiveProblem, envs: int, workers: int | None, executor:
         raise ArgumentError(f"executor={executor!r:.100} is not an Executor. For Dask, pass client.get_executor().")
     if envs > 1 and (executor is not None or workers not in (None, envs)):
         raise ArgumentError(f"A list of {envs} envs gets one local worker each: leave out workers and executor.")
-    if live.exclusive and (
-        executor is not None or (workers or 1) > envs or (envs > 1 and isinstance(live.problem.env, gym.Env))
-    ):
+    if live.exclusive and (executor is not None or (workers or 1) > envs or (envs > 1 and is_env(live.problem.env))):
         raise ArgumentError(
             f"Workers cannot share the server of {live.problem.identity['id']}. Pass a list of functions that each "
             "make an env on a server of its own (--server, once for each, on the command line)."
@@ -106,7 +108,11 @@ def _on_executor(live: LiveProblem, route: Route, executor: Executor, workers: i
             raise timeout_error(timeout or 0, what)
 
     run = run_job if route.reproducible else _run_once
-    return Runner(lambda chunk: executor.submit(run, job, chunk), 4 * workers, watch)
+
+    def submit(chunk: Chunk) -> "Future[Columns]":
+        return _run_here(live, route, chunk) if chunk.alone else executor.submit(run, job, chunk)
+
+    return Runner(submit, 4 * workers, watch, parallel=not in_threads)
 
 
 def open_runner(
@@ -124,14 +130,14 @@ def open_runner(
     jobs: list[Job] = []
     if other_envs or (workers or 1) > 1:
         jobs = [_job(live, route, env) for env in (live.problem.env, *other_envs)] * (1 if other_envs else workers or 1)
-    elif timeout and not isinstance(live.problem.env, gym.Env):
+    elif timeout and not (is_env(live.problem.env) or live.batched):
         with contextlib.suppress(ArgumentError):  # what cannot be sent stays here, where a signal ends most hangs
             jobs = [_job(live, route, live.problem.env)]  # only another process can be stopped inside compiled code
     if jobs:
         live.cleanup.close()  # frees its server for a worker
         processes = Processes(jobs, timeout)
         cleanup.callback(processes.close)
-        return Runner(processes.submit, 3 * len(jobs), processes.watch, drains=False)
+        return Runner(processes.submit, 3 * len(jobs), processes.watch, False, len(jobs) > 1, processes.steps)
     threads = min(loky.cpu_count(), _MAX_THREADS) if route.pure and workers is None else 1
     if threads > 1:
         pool = cleanup.enter_context(ThreadPoolExecutor(threads))

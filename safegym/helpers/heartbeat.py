@@ -37,7 +37,7 @@ class Heartbeat:
 
     def at(self, state: Array, others: int = 0) -> None:
         """Note that the env or the policy is about to work on this state, in a batch with some others."""
-        self._cells[_BEATS] += 1
+        self._cells[_BEATS] += 1 + others
         if self.shared:
             self._write(state, others)
         else:  # nobody else can look, so the copy waits until it is asked for
@@ -64,6 +64,11 @@ class Heartbeat:
     def beats(self) -> float | None:
         """A count that rises while sampling gets on. None while the user's code is not running."""
         return self._cells[_BEATS] if self._cells[_BUSY] else None
+
+    @property
+    def steps(self) -> float:
+        """About how many steps have been taken."""
+        return self._cells[_BEATS]
 
     @property
     def timeout(self) -> float:

@@ -1,6 +1,7 @@
 """Walking the objects behind a user's env, policy or function."""
 
 import functools
+import inspect
 import random
 import sys
 import sysconfig
@@ -38,6 +39,26 @@ def module_of(definition: Any) -> str:
 def package_of(definition: Any) -> str:
     """The top-level package that defines a class or function."""
     return module_of(definition).partition(".")[0]
+
+
+def reset_of(value: object) -> Callable[[], object] | None:
+    """The `reset()` that clears the memory of a policy or a condition: its own, or that of a method's object."""
+    for owner in (value, getattr(value, "__self__", None)):
+        reset = getattr(owner, "reset", None)
+        is_env = hasattr(owner, "step") and hasattr(owner, "action_space")  # its reset would end the episode
+        if callable(reset) and not (is_env and owner is not value) and _takes_no_argument(reset):
+            return reset  # type: ignore[no-any-return]
+    return None
+
+
+def _takes_no_argument(function: Callable[..., object]) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except ValueError:  # compiled code may show no signature
+        return True
+    except TypeError:
+        return False
+    return True
 
 
 def is_generator(value: object) -> bool:

@@ -5,40 +5,71 @@ from collections.abc import Generator
 
 import numpy as np
 
-from safegym.draws.samples import EpisodeBatch, EpisodeSource
+from safegym.episodes.independence import pattern_in
+from safegym.episodes.records import EpisodeRecords, EpisodeSource, Limits
 from safegym.helpers.validation import Array
-from safegym.logs.judging import JudgedEpisodes
-from safegym.problem.sets import SafeSet
+from safegym.logs.endings import JudgedEpisodes
+from safegym.problem.rule import FailureRule, episode_failed, episode_unknown
 
 _BATCH_NUMBERS = 1 << 20
 
 
 class LoggedEpisodes(EpisodeSource):
-    """Hands out all of a log's episodes in a random order, since the log may be sorted by outcome."""
+    """Hands out all of a log's episodes in a random order, since the log may be sorted by outcome.
+
+    Attributes:
+        doubts, cut_at: As in the certificate.
+    """
+
+    is_complete = True
 
     def __init__(
-        self, judged: JudgedEpisodes, safe_set: SafeSet, horizon: int | None, rng: np.random.Generator
+        self, judged: JudgedEpisodes, rule: FailureRule, horizon: int | None, rng: np.random.Generator
     ) -> None:
-        self._judged, self.safe_set, self.horizon = judged, safe_set, horizon
-        self.dimension, self.steps = len(judged.log.names), 0
+        self._judged = judged
+        self.safe_set = rule.safe_set
+        self.kinds = rule.kinds
+        self.horizon = horizon
+        self.dimension = len(judged.log.names)
+        self.cut_at: int | None = judged.log.header.get("cut_at")
+        self.doubts: list[str] = [*judged.log.header.get("doubts", ()), *_about_their_order(judged)]
         # Sorted by their content first, so that one seed gives one result in any format and order of rows.
         starts = judged.log.states[judged.firsts, :8].astype(np.float32)
         self._order = rng.permutation(np.lexsort([judged.endings, judged.lengths, *starts.T]))
 
-    def episodes(
-        self, budget: int | None, count: int | None, seconds: float | None
-    ) -> Generator[EpisodeBatch, None, None]:
-        judged, order = self._judged, self._order
+    def fixed_count(self, limits: Limits) -> int | None:
+        """A log's size is fixed beforehand."""
+        return len(self._order)
+
+    def why_none_is_known(self, endings: Array) -> str:
+        return " ".join(["No episode's outcome is known.", *self._judged.unknown_reasons])
+
+    def episodes(self, limits: Limits) -> Generator[EpisodeRecords, None, None]:
+        judged, order, log = self._judged, self._order, self._judged.log
         numbers = np.cumsum(judged.lengths[order] + 1) * (self.dimension + 4)
         for episodes in np.split(order, np.flatnonzero(np.diff(numbers // _BATCH_NUMBERS)) + 1):
             firsts, lengths = judged.firsts[episodes], judged.lengths[episodes]
             rows = np.repeat(firsts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
-            labels = {"episode": judged.log.roles["episode"][firsts] if "episode" in judged.log.roles else episodes}
-            if "seed" in judged.log.roles and judged.log.header:
-                labels["seed"] = judged.log.roles["seed"][firsts].astype(int)
-            margins = judged.margins[rows].astype(float)
-            yield EpisodeBatch(judged.log.states[rows], margins, lengths, judged.endings[episodes], labels)
+            labels = {"episode": log.roles["episode"][firsts] if "episode" in log.roles else episodes}
+            if "seed" in log.roles and log.header:
+                labels["seed"] = log.roles["seed"][firsts].astype(int)
+            states, margins = log.states[rows], judged.margins[rows].astype(float)
+            if judged.rows.meaning == "episode":  # its columns tell how it ended, and forecast nothing
+                states, margins = np.zeros_like(states), margins * np.nan
+            returns = np.full(len(episodes), np.nan)
+            yield EpisodeRecords(states, margins, lengths, judged.outcomes[episodes], returns, labels)
 
     def fitting_count(self, lengths: Array, share: float) -> int | None:
         count = math.ceil(share * len(self._order))
         return count if len(lengths) >= count else None
+
+
+def _about_their_order(judged: JudgedEpisodes) -> list[str]:
+    endings = judged.endings[judged.rows.ordered.chronology()]
+    pattern = pattern_in(episode_failed(endings[~episode_unknown(endings)]))
+    if pattern is None or judged.log.header.get("doubts"):
+        return []
+    return [
+        f"{pattern.text} The statements assume that episodes are independent and alike, so do not rely on them, "
+        "unless the log was only sorted. Keep the episodes of one policy in one unchanged system."
+    ]

@@ -1,15 +1,17 @@
 """A log as arrays, the names that its columns go by, and the header that `collect` adds."""
 
+import dataclasses
 import re
 import unicodedata
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STORED_NUMBERS, Array
 from safegym.problem.names import without_unit
 
-FORMAT, VERSION = "safegym-samples", 2
 MAX_BYTES = 1 << 30
 
 # The columns that are no part of the state, each with the names that it goes by.
@@ -25,17 +27,21 @@ LABELS = {
 }
 FLAGS = {
     "exited": ("exited",),
-    "terminated": ("terminated", "terminals", "terminal", "terminations"),
-    "truncated": ("truncated", "timeouts", "timeout", "truncations", "timelimit_truncated"),
-    "done": ("done", "dones"),
+    "terminated": ("terminated", "terminals", "terminal", "terminations", "is_terminal", "next_terminated"),
+    "truncated": ("truncated", "timeouts", "timeout", "truncations", "timelimit_truncated", "next_truncated"),
+    "done": ("done", "dones", "next_done", "is_last"),
 }
 NUMBERS = {
-    "time": ("step", "timestep", "time_step", "step_index", "step_id", "time", "t", "timestamp", "frame", "tick"),
-    "reward": ("reward", "rewards"),
+    "time": (
+        *("step", "timestep", "time_step", "step_index", "step_id", "frame_index", "time", "t", "timestamp", "frame"),
+        *("tick", "steps", "datetime"),
+    ),
+    "reward": ("reward", "rewards", "next_reward"),
     "cost": ("cost", "costs"),
     "seed": ("seed",),
 }
 ROLES = LABELS | FLAGS | NUMBERS
+ENDS = ("terminated", "truncated", "done")
 ACTION = re.compile(r"actions?(_?\d+)?")
 
 
@@ -53,7 +59,10 @@ class Log:
         roles: The labels (as integers), flags and numbers that the log has, and its `action`, by their roles.
         columns: The other columns that a condition may name, by their names.
         header: What `collect` recorded, in a file that it wrote.
-        flags_look_ahead: Whether, in a time series, a row's flags are of the step taken there, as in D4RL.
+        rows: What its names or its source show a row to hold: `"before"`, `"after"` or `"episode"`, or None.
+        time_limit: The env's, if the source records it.
+        single_precision: The coordinates that were stored as float32.
+        described: What each column was taken for, in words.
         has_old_layout: Whether the released version 1 of the readers understood this very layout.
         episode_name_is_sure: False where the episode column has a name, such as `run`, that may mean something else.
     """
@@ -65,7 +74,10 @@ class Log:
     columns: dict[str, Array] = field(default_factory=dict)
     header: dict[str, Any] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    flags_look_ahead: bool = False
+    rows: str | None = None
+    time_limit: int | None = None
+    single_precision: frozenset[int] = frozenset()
+    described: tuple[str, ...] = ()
     has_old_layout: bool = False
     episode_name_is_sure: bool = True
 
@@ -79,12 +91,18 @@ def check_count(numbers: int, source: object) -> None:
         )
 
 
-def checked_header(header: Any, path: object) -> dict[str, Any]:
-    """Refuse a header of another format or a newer version."""
-    if not isinstance(header, dict) or header.get("format") != FORMAT or not isinstance(header.get("version"), int):
-        raise ArgumentError(f"The {FORMAT} header of {path} is damaged. Collect the samples again.")
-    if header["version"] > VERSION:
-        raise ArgumentError(
-            f"{path} has the newer format version {header['version']}; this safegym reads up to {VERSION}. Upgrade it."
-        )
-    return header
+def taken(log: Log, rows: Any) -> Log:
+    """Some rows of a log."""
+    return dataclasses.replace(
+        log,
+        states=log.states[rows],
+        successors=None if log.successors is None else log.successors[rows],
+        roles={role: values[rows] for role, values in log.roles.items()},
+        columns={name: values[rows] for name, values in log.columns.items()},
+    )
+
+
+def end_flags(log: Log) -> Array:
+    """Whether any flag ends the episode at each row."""
+    flags = [log.roles[role] for role in ENDS if role in log.roles]
+    return np.asarray(np.logical_or.reduce(flags)) if flags else np.zeros(len(log.states), dtype=bool)

@@ -5,23 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from safegym.draws.samples import EpisodeBatch
+from safegym.episodes.records import EpisodeRecords
 from safegym.helpers.validation import Array
 from safegym.models.bands import steps_to_end
-from safegym.models.bounds import BandBound
-from safegym.problem.rule import GOES_ON, episode_failed
-from safegym.problem.sets import SafeSet
+from safegym.problem.rule import episode_failed, episode_unknown
 
 _LOWEST = 5
 _LONGEST_APPROACH = 200
 
 
-def warning_lead(horizon: int) -> int:
-    """How many steps before a failure a warning must come to be in time."""
-    return max(1, min(10, horizon // 2))
-
-
-def per_episode(batch: EpisodeBatch, bands: Array, count: int, among: Any = True) -> Array:
+def per_episode(batch: EpisodeRecords, bands: Array, count: int, among: Any = True) -> Array:
     """For each episode (a row) and band (a column), how many of its moments `among` are in the band."""
     cells = np.repeat(np.arange(len(batch.lengths)), batch.lengths) * count + bands
     return np.bincount(cells[np.broadcast_to(among, len(cells))], minlength=len(batch.lengths) * count).reshape(
@@ -29,9 +22,9 @@ def per_episode(batch: EpisodeBatch, bands: Array, count: int, among: Any = True
     )
 
 
-def hits_and_moments(batch: EpisodeBatch, bands: Array, count: int, horizon: int) -> tuple[Array, Array]:
-    """X and N for each episode and band. An episode that was cut off gets the worst that its rest could hold."""
-    failed, cut_off = episode_failed(batch.endings), batch.endings == GOES_ON
+def hits_and_moments(batch: EpisodeRecords, bands: Array, count: int, horizon: int) -> tuple[Array, Array]:
+    """X and N for each episode and band. An unknown episode gets the worst that it could have held."""
+    failed, cut_off = episode_failed(batch.endings), episode_unknown(batch.endings)
     soon = np.repeat(failed, batch.lengths) & (steps_to_end(batch.lengths) <= horizon)
     hits, moments = per_episode(batch, bands, count, soon), per_episode(batch, bands, count)
     last = per_episode(batch, bands, count, steps_to_end(batch.lengths) < horizon)
@@ -56,7 +49,7 @@ class BandCounts:
         approach: For failed and for safe episodes, each band's count at each number of steps before the end.
         reached: For failed and for safe episodes, how many were in each set of bands, written as bits. For a failed
             one, only the moments that would have been a warning in time count.
-        lowest: The states with the lowest scores.
+        lowest, lowest_scores: The states with the lowest scores, and those scores.
     """
 
     pairs: list[Array]
@@ -64,6 +57,7 @@ class BandCounts:
     approach: Array
     reached: Array
     lowest: Array
+    lowest_scores: Array
 
     @staticmethod
     def none(count: int, horizon: int, dimension: int) -> "BandCounts":
@@ -71,12 +65,12 @@ class BandCounts:
         approach = np.zeros((2, min(2 * horizon, _LONGEST_APPROACH), count), dtype=int)
         pairs = [np.empty((0, 3), dtype=int)] * count
         reached = np.zeros((2, 1 << count), dtype=int)
-        return BandCounts(pairs, np.zeros((2, count), dtype=int), approach, reached, np.empty((0, dimension)))
+        seen = np.zeros((2, count), dtype=int)
+        return BandCounts(pairs, seen, approach, reached, np.empty((0, dimension)), np.empty(0))
 
-    def plus(self, batch: EpisodeBatch, model: BandBound, horizon: int, safe_set: SafeSet) -> "BandCounts":
-        """The counts with some more episodes."""
-        count, scores, left = len(self.pairs), model.scores(batch.states, safe_set), steps_to_end(batch.lengths)
-        bands = np.searchsorted(model.edges, scores)
+    def plus(self, batch: EpisodeRecords, scores: Array, edges: list[float], horizon: int, lead: int) -> "BandCounts":
+        """The counts with some more episodes, whose moments have these scores."""
+        count, left, bands = len(self.pairs), steps_to_end(batch.lengths), np.searchsorted(edges, scores)
         hits, moments = hits_and_moments(batch, bands, count, horizon)
         pairs = []
         for band, earlier in enumerate(self.pairs):
@@ -84,26 +78,24 @@ class BandCounts:
                 [earlier, np.column_stack([hits[:, band], moments[:, band], np.ones(len(hits), dtype=int)])]
             )
             pairs.append(distinct_pairs(*rows.T))
-        whole, failed = batch.endings != GOES_ON, episode_failed(batch.endings)
+        whole, failed = ~episode_unknown(batch.endings), episode_failed(batch.endings)
         approach, reached = self.approach.copy(), self.reached.copy()
-        in_time = (left >= warning_lead(horizon)) & (left <= 2 * horizon)
+        in_time = (left >= lead) & (left <= 2 * horizon)
         for kind, (episodes, among) in enumerate(((failed, in_time), (whole & ~failed, True))):
             near = np.repeat(episodes, batch.lengths) & (left <= approach.shape[1])
             np.add.at(approach[kind], (left[near] - 1, bands[near]), 1)
             bits = (per_episode(batch, bands, count, among)[episodes] > 0) @ (1 << np.arange(count))
             reached[kind] += np.bincount(bits, minlength=1 << count)
-        candidates = (
-            np.unique(np.vstack([self.lowest, batch.states[np.argsort(scores, kind="stable")[:_LOWEST]]]), axis=0)
-            if count > 1
-            else self.lowest
-        )
-        lowest = candidates[np.argsort(model.scores(candidates, safe_set), kind="stable")[:_LOWEST]]
+        rows = np.argpartition(scores, _LOWEST)[:_LOWEST] if len(scores) > _LOWEST else np.arange(len(scores))
+        candidates, firsts = np.unique(np.vstack([self.lowest, batch.states[rows]]), axis=0, return_index=True)
+        their_scores = np.append(self.lowest_scores, scores[rows])[firsts]
+        lowest = np.argsort(their_scores, kind="stable")[:_LOWEST]
         seen = self.seen + np.array([hits[whole].sum(axis=0), moments[whole].sum(axis=0)])
-        return BandCounts(pairs, seen, approach, reached, lowest)
+        return BandCounts(pairs, seen, approach, reached, candidates[lowest], their_scores[lowest])
 
     def measurements(self, bounds: Array) -> dict[str, Any]:
         """How the bound behaved in these episodes, for a report. None of it is guaranteed."""
-        details: dict[str, Any] = {"approach": {}, "warnings": []}
+        details: dict[str, Any] = {"approach": {}, "warning_table": []}
         for name, counts in zip(("failed", "safe"), self.approach, strict=True):
             details["approach"][name] = [float(row @ bounds / row.sum()) for row in counts if row.any()]
         sets, totals = np.arange(self.reached.shape[1]), self.reached.sum(axis=1)
@@ -113,7 +105,7 @@ class BandCounts:
             alarmed = self.reached[:, sets & (warning @ (1 << np.arange(len(bounds)))) > 0].sum(axis=1)
             shares = [float(part / total) if total else None for part, total in zip(alarmed, totals, strict=True)]
             moments = float(self.seen[1][warning].sum() / self.seen[1].sum())
-            details["warnings"].append(
+            details["warning_table"].append(
                 {"at_most": float(bound), "in_time": shares[0], "false": shares[1], "moments": moments}
             )
         return details

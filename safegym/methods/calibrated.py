@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from safegym.draws.samples import DEFAULT_BUDGET, DRAW_CHOICES, Samples, Source
+from safegym.draws.samples import DRAW_CHOICES, Samples, Source
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STEPS, Array, integer, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
@@ -24,6 +24,7 @@ from safegym.methods.calibration_design import (
 )
 from safegym.models.bounds import CalibratedBound, RiskModel, spread
 from safegym.models.selection import doubt_about, fit_risk_model, is_nearly_certain
+from safegym.sampling.problem import DEFAULT_BUDGET
 from safegym.stats.binomial import complement, randomised_upper_bound, trials_for_no_hit, upper_bound
 
 _FITTING_SHARE = 0.27

@@ -3,11 +3,12 @@
 No guarantee depends on this fit: a poor one gives loose bounds, and never false ones.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
-from safegym.draws.samples import EpisodeBatch
+from safegym.episodes.records import EpisodeRecords
 from safegym.helpers.validation import Array
 from safegym.models import learners
 from safegym.models.bounds import BandBound
@@ -38,7 +39,7 @@ class Moments:
     weights: Array  # how many moments each stands for
 
     @staticmethod
-    def of(batch: EpisodeBatch, horizon: int) -> "Moments":
+    def of(batch: EpisodeRecords, horizon: int) -> "Moments":
         """Every moment of some episodes."""
         left = steps_to_end(batch.lengths)
         waits = np.where(np.repeat(episode_failed(batch.endings), batch.lengths), left, np.inf)
@@ -72,10 +73,14 @@ class FittedBands:
     bands: BandBound
     model: str
     importances: list[float]
+    sees_failures: bool = False  # whether it was fitted on failures, and not only on margins
 
 
 def fit_bands(moments: Moments, horizon: int, safe_set: SafeSet, rng: np.random.Generator) -> FittedBands:
     """The bands of the best score that the moments allow. With nothing to learn from there is one."""
+    limits = _finite_limits(moments.states)
+    if limits is not None:
+        moments = dataclasses.replace(moments, states=moments.states.clip(*limits))
     failing, states = moments.waits <= horizon, moments.states
     failures, known_margins = np.sum(moments.waits == 1), np.isfinite(moments.margins)
     informative = len(states) >= _LEAST_MOMENTS and states.shape[1] and np.ptp(states, axis=0).any()
@@ -101,7 +106,20 @@ def fit_bands(moments: Moments, horizon: int, safe_set: SafeSet, rng: np.random.
         scores = BandBound(scorer, [], []).scores(states, safe_set)
         edges = _edges(scores, moments.weights, np.unique(np.minimum(shares, 0.75)))
         importances = _importances(scorer, moments, failing, safe_set, rng) if failures >= _LEAST_FAILURES else []
-    return FittedBands(BandBound(scorer, edges, []), model, importances) if edges else one_band()
+    if not edges:
+        return one_band()
+    return FittedBands(BandBound(scorer, edges, [], limits=limits), model, importances, failures >= _LEAST_FAILURES)
+
+
+def _finite_limits(states: Array) -> Array | None:
+    """Where infinite coordinates are to be cut, if there are any: as far beyond the finite ones as those are spread."""
+    infinite = np.isinf(states)
+    if not infinite.any():
+        return None
+    finite = np.ma.masked_array(states, infinite)
+    low, high = finite.min(axis=0).filled(0), finite.max(axis=0).filled(0)
+    spread = np.where(high > low, high - low, 1)
+    return np.array([low - spread, high + spread])
 
 
 def one_band() -> FittedBands:

@@ -102,23 +102,41 @@ class CalibratedBound:
 
 @dataclass(frozen=True, eq=False)
 class BandBound:
-    """One bound for each band of a score. The bands run from the lowest scores, which are the riskiest."""
+    """One bound for each band of a score. The bands run from the lowest scores, which are the riskiest.
+
+    Attributes:
+        threshold: The score below which the warning rises, if there is one.
+        limits: The least and the greatest of each coordinate that the score is given, if states may be infinite.
+    """
 
     scorer: Scorer
     edges: list[float]
     bounds: list[float]
+    threshold: float | None = None
+    limits: Array | None = None
 
     def scores(self, states: Array, safe_set: SafeSet) -> Array:
         """The score of each state. One that cannot be computed is the lowest."""
         with np.errstate(invalid="ignore", over="ignore"):
-            scores = in_blocks(self.scorer, states, safe_set)
+            scores = in_blocks(self.scorer, states if self.limits is None else states.clip(*self.limits), safe_set)
         return np.where(np.isnan(scores), -np.inf, scores)
+
+    def score(self, state: Array, safe_set: SafeSet) -> float:
+        """The score of one state."""
+        score = float(self.scorer(state if self.limits is None else state.clip(*self.limits), safe_set))
+        return score if score == score else -np.inf
+
+    def value_at(self, score: float) -> float:
+        """The bound of the band that holds a score."""
+        return self.bounds[bisect.bisect_left(self.edges, score)]
 
     def values(self, states: Array, safe_set: SafeSet) -> Array:
         return np.asarray(np.array(self.bounds)[np.searchsorted(self.edges, self.scores(states, safe_set))])
 
     def value(self, state: Array, safe_set: SafeSet) -> float:
-        return self.bounds[bisect.bisect_left(self.edges, float(self.scorer(state, safe_set)))]
+        return self.value_at(self.score(state, safe_set))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"kind": "bands", "scorer": self.scorer.to_dict(), "edges": self.edges, "bounds": self.bounds}
+        data = {"kind": "bands", "scorer": self.scorer.to_dict(), "edges": self.edges, "bounds": self.bounds}
+        optional = {"threshold": self.threshold, "limits": None if self.limits is None else self.limits.tolist()}
+        return data | {name: value for name, value in optional.items() if value is not None}

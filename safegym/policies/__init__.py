@@ -3,10 +3,13 @@
 import os
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import is_a
+from safegym.helpers.objects import is_a, reset_of
 from safegym.policies.base import Policy
-from safegym.policies.foreign import BatchFunctionPolicy, FunctionPolicy, PredictorPolicy, ResettablePolicy
+from safegym.policies.foreign import BatchFunctionPolicy, FunctionPolicy, ObjectPolicy
+from safegym.policies.onnx import OnnxPolicy
 from safegym.policies.sb3.model import SB3Policy
+from safegym.policies.sb3.zoo import agent_policy
+from safegym.policies.sb3.zoo_folder import ZooFolder, folder_around
 
 
 def as_policy(policy: object) -> Policy:
@@ -15,20 +18,28 @@ def as_policy(policy: object) -> Policy:
         return policy
     if isinstance(policy, type):
         raise ArgumentError(f"policy={policy.__name__} is a class: pass an instance of it, {policy.__name__}(...).")
+    if isinstance(policy, str | os.PathLike) and os.fspath(policy).lower().endswith(".onnx"):
+        return OnnxPolicy(policy)
     if isinstance(policy, str | os.PathLike) and os.path.isdir(policy) and not os.path.isfile(f"{policy}.zip"):
         raise ArgumentError(f"{policy} is a folder. Open it with safegym.sb3.load_agent, and pass its env and policy.")
+    if isinstance(policy, str | os.PathLike) and folder_around(policy):
+        found = agent_policy(ZooFolder.of(policy), None)
+        found.origin = {"agent": os.fspath(policy)}
+        return found
     if isinstance(policy, str | os.PathLike) or any(
         is_a(policy, "stable_baselines3", kind) for kind in ("BaseAlgorithm", "BasePolicy")
     ):
         return SB3Policy(policy)
     if hasattr(policy, "predict"):
-        return PredictorPolicy(policy)
-    if callable(policy) and getattr(policy, "batched", False) is True:
-        if hasattr(policy, "reset"):
-            raise ArgumentError("A batched policy cannot keep memory, since its rows change. Leave out batched.")
-        return BatchFunctionPolicy(policy)
+        return ObjectPolicy(policy, "predict")
+    if hasattr(policy, "select_action"):  # LeRobot's policies are torch modules, whose own call is for training
+        return ObjectPolicy(policy, "select_action")
+    if callable(policy) and reset_of(policy):
+        return ObjectPolicy(policy, None)
     if callable(policy):
-        return ResettablePolicy(policy) if callable(getattr(policy, "reset", None)) else FunctionPolicy(policy)
+        return BatchFunctionPolicy(policy) if getattr(policy, "batched", False) is True else FunctionPolicy(policy)
+    if hasattr(policy, "act"):
+        return ObjectPolicy(policy, "act")
     raise ArgumentError(
         f"policy={policy!r:.200} is not a policy. Pass a function from one observation to one action or an "
         "SB3 model (--policy on the command line); None works only on an env with a default_policy."

@@ -8,20 +8,27 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError
+from safegym.helpers.arrays import first_leaf, is_tensor, rows_of, to_numpy
 from safegym.helpers.validation import Array, show_state
 from safegym.policies.base import Masked, Memory, Policy
 from safegym.simulators.makers import Env
 from safegym.simulators.states import flat_state
 
 
+def _plainly_valid(actions: Array, space: gym.Space[Any]) -> bool:
+    if type(space) is gym.spaces.Box:
+        return actions.dtype.kind == "f" and actions.shape[1:] == space.shape and math.isfinite(actions.sum())
+    if type(space) is gym.spaces.Discrete and actions.dtype.kind == "i" and actions.ndim == 1:
+        return bool(space.start <= actions.min() and actions.max() < space.start + space.n)
+    return False
+
+
 def checked_actions(actions: Any, space: gym.Space[Any], observations: Any) -> Any:
     """A batch of actions as an array of the space's shape. Composite spaces pass as they are."""
-    if type(space) is gym.spaces.Box and type(actions) is np.ndarray and actions.dtype.kind == "f":
-        if actions.shape[1:] == space.shape and math.isfinite(
-            actions.sum()
-        ):  # the usual case, which runs at every step
-            return actions
-    elif not space.shape and not isinstance(space, gym.spaces.Discrete | gym.spaces.Box):
+    if type(actions) is np.ndarray and _plainly_valid(actions, space):  # the usual case, which runs at every step
+        return actions
+    actions = [to_numpy(action) for action in actions] if isinstance(actions, list) else to_numpy(actions)
+    if not space.shape and not isinstance(space, gym.spaces.Discrete | gym.spaces.Box):
         return actions
     try:
         array: Array = np.asarray(actions).reshape(len(actions), *(space.shape or ()))
@@ -40,9 +47,10 @@ def checked_actions(actions: Any, space: gym.Space[Any], observations: Any) -> A
         array = whole
     if not valid.all():
         row = int(np.flatnonzero(~valid.reshape(len(array), -1).all(axis=1))[0])
+        seen = observations[row] if isinstance(observations, list) else rows_of(observations, row)
         raise ArgumentError(
             f"The policy returned {show_state(np.asarray(actions[row], dtype=float))} for the observation "
-            f"{show_state(flat_state(observations[row]))}. Make it return a finite action in {space}, never NaN."
+            f"{show_state(flat_state(seen))}. Make it return a finite action in {space}, never NaN."
         )
     return array
 
@@ -57,9 +65,17 @@ def policy_input(policy: Policy, env: Env, observation: Any) -> Any:
 def decide(policy: Policy, space: gym.Space[Any], observations: Sequence[Any], memory: Memory) -> tuple[Any, Memory]:
     """The actions for a list of observations, each ready for `env.step`."""
     actions, memory = policy.act_on_list(observations, memory)
-    if type(space) is gym.spaces.Discrete:
-        chosen, first = actions.tolist() if type(actions) is np.ndarray else actions, int(space.start)
-        if set(map(type, chosen)) == {int} and first <= min(chosen) and max(chosen) < first + int(space.n):
-            return chosen, memory
-    actions = checked_actions(actions, space, observations)
-    return (actions.tolist() if isinstance(space, gym.spaces.Discrete) else actions), memory
+    return ready_actions(actions, space, list(observations)), memory
+
+
+def ready_actions(actions: Any, space: gym.Space[Any], observations: list[Any]) -> Any:
+    """A policy's actions, one for each of some single envs. An env that gives tensors gets tensors as they are."""
+    if isinstance(actions, dict | tuple):
+        actions = [rows_of(actions, row) for row in range(len(observations))]
+    elif type(actions) is list and type(actions[0]) is np.ndarray and actions[0].shape == space.shape:
+        actions = np.array(actions)
+    checked = checked_actions(actions, space, observations)
+    gives_tensors = type(observations[0]) is not np.ndarray and is_tensor(first_leaf(observations[0]))
+    if gives_tensors and is_tensor(first_leaf(actions[0])):
+        return actions
+    return checked.tolist() if isinstance(space, gym.spaces.Discrete) else checked

@@ -1,6 +1,7 @@
 """The one form that every policy takes inside safegym."""
 
 import functools
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -8,6 +9,7 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from safegym.helpers.arrays import in_library_of, is_tensor, to_numpy
 from safegym.helpers.fingerprints import behaviour_parts, fingerprint, layer_attributes, own_layers
 from safegym.helpers.objects import is_a, walk
 from safegym.helpers.validation import Array
@@ -29,6 +31,8 @@ class Policy(ABC):
     batched = False  # `act` takes stacked observations, not a list
     costly = False  # a call costs far more than an env step, so it pays to batch across env copies
     pure = False  # no noise and no shared state, so threads may call it
+    runs_as_arrays = False  # it is a torch network that NumPy runs
+    takes_tensors = False  # it is given observations in the env's own array type, and not in NumPy's
     needs_masks = False  # it is given `Masked` observations, with the env's `action_masks()`
     origin: Mapping[str, Any] = {}  # the files and options that would load it again
     notes: tuple[str, ...] = ()  # what a certificate must say of it
@@ -42,6 +46,19 @@ class Policy(ABC):
 
     def bound_to(self, observation_space: gym.Space[Any], action_space: gym.Space[Any]) -> "Policy":
         """The policy that sampling uses on an env with these spaces, or an error if they do not fit."""
+        return self
+
+    def without_arrays(self) -> "Policy":
+        """The policy that sampling uses if its network must not be run by NumPy."""
+        return self
+
+    @property
+    def is_known_to_be_noisy(self) -> bool:
+        """Whether safegym itself samples its actions, each row apart, so that a replay cannot expect the same."""
+        return self.deterministic is False
+
+    def alone(self) -> "Policy":
+        """The policy that runs one episode at a time, with the user's own object and no copy of it."""
         return self
 
     def sharing(self, parts: Sequence[Any]) -> "Policy":
@@ -79,7 +96,10 @@ class Policy(ABC):
 
     def act_on_list(self, observations: Sequence[Any], memory: Memory) -> tuple[Any, Memory]:
         """`act` for a list of observations."""
-        return self.act(stack(observations) if self.batched else observations, memory)
+        if not self.batched:
+            return self.act(observations, memory)
+        batch = stack(observations)
+        return self.act(batch if self.takes_tensors else to_numpy(batch), memory)
 
     def is_batch(self, observation: Any) -> bool:
         """Whether `predict` was given several observations."""
@@ -115,13 +135,13 @@ class Policy(ABC):
 
 def stack(observations: Sequence[Any]) -> Any:
     """A list of observations as one batch, with a dict of arrays for Dict observations."""
+    if type(observations[0]) is np.ndarray:
+        return np.array(observations)
     if isinstance(observations[0], Masked):
         return Masked(*map(stack, zip(*observations, strict=True)))
     if isinstance(observations[0], Mapping):
         return {key: stack([observation[key] for observation in observations]) for key in observations[0]}
-    return np.array(observations)
-
-
-def rows_of(memory: Memory, rows: Any) -> Memory:
-    """Some rows of a memory that may be absent."""
-    return None if memory is None else memory[rows]
+    if is_a(observations[0], "torch", "Tensor"):
+        return sys.modules["torch"].stack(list(observations))
+    batch = np.array(observations)
+    return in_library_of(observations[0], batch) if is_tensor(observations[0]) else batch

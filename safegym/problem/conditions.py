@@ -1,189 +1,278 @@
-"""`unsafe=`: a failure stated as text or as a function of a step."""
+"""`unsafe=` and `success=`: a statement about a step, as text or as a function."""
 
 import ast
 import dataclasses
 import functools
+import math
 import operator
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from safegym.errors import ArgumentError
+from safegym.errors import ArgumentError, SafeGymWarning
+from safegym.helpers.arrays import to_numpy
 from safegym.helpers.fingerprints import fingerprint
-from safegym.problem import expressions
+from safegym.problem import expressions, syntax
+from safegym.problem.batch_expressions import BatchEvaluation
 from safegym.problem.expressions import Evaluator
-from safegym.problem.names import listed, positions_of
+from safegym.problem.names import Names, listed, positions_of
 from safegym.problem.steps import FIELDS, Step
 
-Unsafe = str | Callable[[Any], Any]
+ConditionLike = str | Callable[[Any], Any]
+Unsafe = ConditionLike | Mapping[str, ConditionLike]
+
+SO_FAR = ("steps", "episode_return")
+_MISTAKES = (TypeError, ValueError, IndexError, ArithmeticError)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reading:
+    """Where a name's value is found: `source` is a field of the step, `"column"`, `"past"` or `"constant"`."""
+
+    source: str
+    read: Callable[[Step], Any]
+
+    @property
+    def needs_the_observation(self) -> bool:
+        return self.source in ("obs", "state")
 
 
 @dataclasses.dataclass(frozen=True)
 class Condition:
-    """A condition that is true on a failed step.
+    """A statement that holds on some steps.
 
     Attributes:
         source: The text or the function. It is None for a function that a file could not hold.
         record: What a certificate stores: `text`, or a function's `name` and `fingerprint`.
-        state_names: The coordinates that the condition may name.
-        columns: The columns of a log that it may name. Their values are in the step's `info`.
+        argument: The argument that it was given as, for messages.
+        kind: The name of the kind of failure that it states, if it has one.
+        names: The coordinates and columns that it may name.
     """
 
-    source: Unsafe | None
+    source: ConditionLike | None
     record: Mapping[str, str]
-    state_names: tuple[str, ...] = ()
-    columns: tuple[str, ...] = ()
+    argument: str = "unsafe"
+    kind: str | None = None
+    names: Names = dataclasses.field(default_factory=Names)
 
     @staticmethod
-    def of(unsafe: object) -> "Condition":
+    def of(given: object, argument: str = "unsafe", kind: str | None = None) -> "Condition":
         """The condition that a user gave. Malformed text is refused at once."""
-        if isinstance(unsafe, Condition):
-            return unsafe
-        if isinstance(unsafe, str):
-            expressions.evaluator(expressions.parse(unsafe), lambda name: lambda step, missing: None)
-            return Condition(unsafe, {"text": unsafe})
-        if not callable(unsafe):
+        if isinstance(given, str):
+            expressions.evaluator(syntax.parse(given), lambda name: lambda step, missing: None)
+            return Condition(given, {"text": given}, argument, kind)
+        if not callable(given):
             raise ArgumentError(
-                f"unsafe={unsafe!r:.100} is not a condition: give text, such as 'info.cost > 0', or a "
-                "function of a step."
+                f"{argument}={given!r:.100} is not a condition: give text, such as 'info.cost > 0', or a function "
+                "of a step."
             )
-        return Condition(unsafe, function_record(unsafe))
+        return Condition(given, function_record(given), argument, kind)
 
-    def on(self, state_names: Sequence[str], columns: Sequence[str] = ()) -> "Condition":
+    def on(self, names: Names) -> "Condition":
         """The condition with its names looked up, or an error that lists those that there are."""
-        bound = dataclasses.replace(self, state_names=tuple(state_names), columns=tuple(columns))
-        _ = bound._evaluate
+        bound = dataclasses.replace(self, names=names)
+        if bound.source is None:
+            raise ArgumentError(
+                f"This certificate's condition is {self}, which a file cannot hold. Pass it again, as "
+                f"{self.argument}= (--{self.argument} module:function)."
+            )
+        _ = bound.sources
         return bound
 
-    @property
-    def names(self) -> set[str] | None:
-        """The names that text uses. None for a function, which may use any."""
-        if not isinstance(self.source, str):
+    @functools.cached_property
+    def tree(self) -> ast.expr | None:
+        """The syntax tree of text. A function has none."""
+        if "text" not in self.record:
             return None
-        return {node.id for node in ast.walk(expressions.parse(self.source)) if isinstance(node, ast.Name)}
+        tree = syntax.parse(self.record["text"])
+        return syntax.with_dotted_names(tree, self.names.in_a_log) if self.names.of_a_log else tree
+
+    @functools.cached_property
+    def sources(self) -> frozenset[str]:
+        """The fields of a step that it reads, with `"column"` and `"past"`. A function may read any."""
+        if self.tree is None:
+            return frozenset({*FIELDS, "column", "past"})
+        found = {self._reading(name).source for name in syntax.names_in(self.tree)} - {"constant"}
+        return frozenset(found | {"past" for _ in syntax.calls_over_time(self.tree)})
 
     @property
-    def meaning(self) -> str:
-        """A value that two conditions share if they are the same, however they are spaced or named."""
-        return ast.dump(expressions.parse(self.record["text"])) if "text" in self.record else self.record["fingerprint"]
+    def meaning(self) -> tuple[str | None, str]:
+        """A value that two conditions share if they are the same, however they are spaced."""
+        return self.kind, ast.dump(syntax.parse(self.record["text"])) if self.tree else self.record["fingerprint"]
 
-    def lookup(self, name: str) -> Evaluator:
-        """The function that reads a name from a step."""
+    @property
+    def memory_key(self) -> str:
+        """Where a step's past holds this function's copy for one slot."""
+        return f"{self.argument} {self.kind}"
+
+    @functools.cached_property
+    def _readings(self) -> dict[str, _Reading]:
+        return {}
+
+    def _reading(self, name: str) -> _Reading:
+        if name not in self._readings:
+            self._readings[name] = self._find(name)
+        return self._readings[name]
+
+    def _find(self, name: str) -> _Reading:
+        names = self.names
+        if name == "state":
+            return _Reading("state", names.reader_of(list(range(len(names.state))), one=False))
         if name in FIELDS:
-            read = operator.attrgetter(name)
-
-            def field(step: Step, missing: list[str]) -> Any:
-                value = read(step)
-                if value is None:
-                    missing.append(f"there is no {name}")
-                return value
-
-            return field
-        if found := positions_of(name, self.state_names):
-            index = found[0] if len(found) == 1 and not self.state_names[found[0]].startswith(f"{name}[") else found
-            return lambda step, missing: step.state[:, index] if step.batched else step.state[index]
-        if found := positions_of(name, self.columns):
-            return lambda step, missing: step.info.get(self.columns[found[0]])
-        others = [column for column in self.columns if column not in self.state_names]
+            return _Reading(name, operator.attrgetter(name))
+        if found := positions_of(name, names.state):
+            one = len(found) == 1 and not names.state[found[0]].startswith(f"{name}[")
+            return _Reading("state", names.reader_of(found, one))
+        if found := positions_of(name, names.columns):
+            return _Reading("column", lambda step: step.info.get(names.columns[found[0]]))
+        if name in SO_FAR:
+            return _Reading("past", lambda step: None if step.past is None else step.past[name])
+        if name == "done":
+            return _Reading("terminated", lambda step: step.terminated | step.truncated)
+        if name in syntax.CONSTANTS:
+            return _Reading("constant", lambda step: syntax.CONSTANTS[name])
+        others = [column for column in names.columns if column not in names.state]
+        columns = f"; and the columns {listed(others)}" if others else ""
         raise ArgumentError(
-            f"unsafe names {name!r:.100}, which is not there. It may use {listed(FIELDS)}; the state's coordinates "
-            f"({listed(self.state_names)}){f'; and the columns {listed(others)}' if others else ''}. "
-            "Put a name with spaces in backquotes."
+            f"{self.argument} names {name!r:.100}, which is not there. It may use {listed([*FIELDS, *SO_FAR])}; the "
+            f"state's coordinates ({listed(names.state)}){columns}. Put a name with spaces in backquotes."
         )
 
-    @functools.cached_property
-    def _evaluate(self) -> Evaluator:
-        if isinstance(self.source, str):
-            return expressions.evaluator(expressions.parse(self.source), self.lookup)
-        if self.source is None:
-            raise ArgumentError(
-                f"This certificate's failure condition is {self}, which a file cannot hold. Pass it again, as "
-                "unsafe= (--unsafe module:function)."
-            )
-        return self._call
+    def _lookup(self, name: str) -> Evaluator:
+        reading = self._reading(name)
+        read = reading.read
+        may_be_lost = reading.needs_the_observation
+
+        def value_of(step: Step, missing: list[str]) -> Any:
+            value = read(step)
+            if value is None:
+                missing.append(f"there is no {name}")
+                return math.nan
+            return math.nan if may_be_lost and step.lost else expressions.plain(value)
+
+        return value_of
+
+    def _rows(self, name: str, step: Step) -> tuple[Any, Any]:
+        reading = self._reading(name)
+        return reading.read(step), reading.needs_the_observation and step.lost
+
+    def evaluator_of(self, tree: ast.expr, finish: Callable[[Any], Any]) -> Callable[[Step], Any]:
+        """The function that gives a part of the text for one step or a batch. `finish` is applied to each value."""
+        evaluate = expressions.evaluator(tree, self._lookup)
+
+        def value_of(step: Step) -> Any:
+            if step.batched:
+                return of_batch(step)
+            missing: list[str] = []
+            try:
+                value = finish(evaluate(step, missing))
+            except _MISTAKES as error:
+                raise self._mistake(f"{error}. Mend the condition") from error
+            if missing and np.any(value != value):
+                raise self._mistake(f"{missing[0]}. Name something that is there")
+            return value
+
+        def of_batch(step: Step) -> Any:
+            evaluation = BatchEvaluation(step, self._rows)
+            values = evaluation.rows(tree)
+            if finish is _verdict and values.dtype != bool:
+                if values.size != len(values) or values.dtype.kind == "U":
+                    evaluation.unusual = step.live_rows()
+                values = values.reshape(len(values), -1)[:, 0] != 0
+            if not evaluation.unusual.any():
+                return values
+            rows = np.flatnonzero(evaluation.unusual)
+            singly = np.array([value_of(step.row(row)) for row in rows])
+            merged = np.zeros((len(values), *singly.shape[1:]), dtype=np.result_type(values, singly))
+            if merged.shape == values.shape:
+                merged[:] = values
+            merged[rows] = singly
+            return merged
+
+        return value_of
+
+    def _mistake(self, reason: str) -> ArgumentError:
+        return ArgumentError(f"{self.argument} ({self}) cannot be evaluated: {reason}.")
 
     @functools.cached_property
-    def _margin(self) -> Evaluator | None:
-        if not isinstance(self.source, str):
+    def verdict(self) -> Callable[[Step], Any]:
+        """Whether it holds on a step, or on each of a batch. It is NaN where a NaN or a lost observation decides."""
+        return self._call if self.tree is None else self.evaluator_of(self.tree, _verdict)
+
+    @functools.cached_property
+    def margin(self) -> Callable[[Step], Any] | None:
+        """The signed room until its comparisons make it true, or NaN. None if it has no comparison."""
+        tree = self.tree and syntax.margin_tree(self.tree)
+        if tree is None:
             return None
-        return expressions.margin_evaluator(expressions.parse(self.source), self.lookup)
+        evaluate = expressions.evaluator(tree, self._lookup)
 
-    @functools.cached_property
-    def needs_an_ending(self) -> bool:
-        """Whether it is false on every step that is neither terminated nor truncated, whatever else is unknown."""
-        if not isinstance(self.source, str):
-            return False
-        unknown = Step(None, None, None, False, False, None, np.full(len(self.state_names), np.nan))
-        try:
-            return not self.columns and bool(self._value(unknown, []) == 0)
-        except ArgumentError:
-            return False
+        def margin(step: Step) -> Any:
+            # It only helps the forecast, and may reach what `and` guards, so nothing in it is an error.
+            if step.batched:
+                evaluation = BatchEvaluation(step, self._rows)
+                values = evaluation.rows(tree)
+                least = values.reshape(len(values), -1).min(axis=1, initial=np.inf) if values.ndim > 1 else values
+                return np.where(evaluation.unusual, np.nan, least)
+            try:
+                value = evaluate(step, [])
+                return float(value.min() if type(value) is np.ndarray else value)
+            except _MISTAKES:
+                return math.nan
 
-    @property
-    def has_margin(self) -> bool:
-        """Whether comparisons tell how near a step came to failing."""
-        return self._margin is not None
+        return margin
 
-    def margin(self, step: Step) -> Any:
-        """The signed room to a failure: positive where the condition is false."""
-        assert self._margin is not None
-        return np.min(self._margin(step, []), axis=() if step.batched else None)
-
-    def _call(self, step: Step, missing: list[str]) -> Any:
-        assert callable(self.source)
+    def _call(self, step: Step) -> Any:
         if step.batched:
-            return np.array([self._call(step.row(row), missing) for row in range(len(step.state))]).ravel()
+            verdicts = np.zeros(len(step.state))
+            for row in np.flatnonzero(step.live_rows()):
+                verdicts[row] = self._call(step.row(row))
+            return verdicts
+        function: Any = step.past.get(self.memory_key, self.source) if step.past else self.source
         view = _StepView(step, self)
         try:
-            result = self.source(view)
-        except _NoValueError as error:
-            missing.append(f"there is no {error}")
-            return np.nan
+            result = function(view)
+            if result is None:
+                raise TypeError("it returned None, not True or False")
+            verdict = result if type(result) is bool else _verdict(np.asarray(to_numpy(result), dtype=float))
+        except _LostError:
+            return math.nan
         except KeyError as error:
-            missing.append(f"there is no key {error}; info has {listed(list(step.info))}")
-            return np.nan
-        if view.met_nan():
-            return np.nan
-        if result is None:
-            raise TypeError("it returned None, not True or False")
-        return float(result) if isinstance(result, bool | np.bool_) else np.asarray(result, dtype=float)
-
-    def _value(self, step: Step, missing: list[str]) -> Any:
-        try:
-            value = self._evaluate(step, missing)
-            if type(value) is float:
-                return value
-            value = np.asarray(value, dtype=float)
-            if value.size not in ((1, len(step.state)) if step.batched else (1,)):
-                raise TypeError("it gives several values for one step; put any(...) or all(...) around them")
+            raise self._mistake(f"there is no key {error}; info has {listed(list(step.info))}") from error
         except ArgumentError:
             raise
-        except (TypeError, ValueError, IndexError, OverflowError) as error:
-            raise ArgumentError(f"unsafe ({self}) cannot be evaluated: {error}. Mend the condition.") from error
-        return np.broadcast_to(value.ravel(), len(step.state)) if step.batched else value.item()
-
-    def holds(self, step: Step) -> Any:
-        """Whether a step failed, or each of a batch. A NaN is a failure, and a missing key an error."""
-        missing: list[str] = []
-        value = self._value(step, missing)
-        if missing and np.isnan(value).any():
-            raise ArgumentError(f"unsafe ({self}) cannot be evaluated: {missing[0]}. Name something that is there.")
-        return value != 0
-
-    def holds_at_start(self, step: Step) -> Any:
-        """Whether a reset is already a failure, whatever the action and the reward that it lacks might be."""
-        try:
-            value = self._value(step, [])
-        except ArgumentError:  # a reset's info may have other shapes; the first step reports a real mistake
-            return False
-        return (value != 0) & (value == value)
+        except _MISTAKES as error:
+            raise self._mistake(f"{error}. Mend the condition") from error
+        if view._read_nan and not verdict:
+            warnings.warn(
+                f"{self.argument} ({self}) read a NaN, with which every comparison is false, and returned False. If "
+                "that is not meant, test for it with math.isnan.",
+                SafeGymWarning,
+                stacklevel=2,
+            )
+        return verdict
 
     def __str__(self) -> str:
         return self.record.get("text") or f"the function {self.record['name']}"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Condition, (self.source, dict(self.record), self.state_names, self.columns)
+        return Condition, (self.source, dict(self.record), self.argument, self.kind, self.names)
+
+
+def _verdict(value: Any) -> Any:
+    if type(value) is bool:
+        return value
+    holds = expressions.truth(value)
+    if type(holds) is np.ndarray or (isinstance(value, list | tuple | Mapping) and value and _is_all_false(value)):
+        raise TypeError("it gives several values for one step; put any(...) or all(...) around them")
+    return holds
+
+
+def _is_all_false(values: Any) -> bool:
+    """Python calls `[False]` true, which nobody means."""
+    return isinstance(values, Mapping) or not any(np.any(value) for value in values)
 
 
 def function_record(function: Callable[..., Any]) -> dict[str, str]:
@@ -191,42 +280,47 @@ def function_record(function: Callable[..., Any]) -> dict[str, str]:
     return {"name": getattr(function, "__name__", type(function).__name__), "fingerprint": fingerprint(function)}
 
 
-class _NoValueError(Exception):
-    """A function asked for the action or the reward where there is none."""
+class _LostError(BaseException):
+    """A function asked for an observation that the env has lost. No handler of the user's should catch it."""
 
 
 class _StepView:
-    """What a user's function gets: the fields of a step and the state's coordinates, as attributes."""
+    """What a user's function gets: the fields of a step, `env`, and all else that text may name, as attributes."""
 
     def __init__(self, step: Step, condition: Condition) -> None:
-        self._step, self._condition = step, condition
-        self._values_read: list[Any] = []
+        self._step = step
+        self._condition = condition
+        self._read_nan = False
 
     def __getattr__(self, name: str) -> Any:
-        value = getattr(self._step, name) if name in FIELDS else self._condition.lookup(name)(self._step, [])
+        step, condition = self._step, self._condition
+        if name == "env" and not positions_of(name, condition.names.state):
+            if step.env is None:
+                raise condition._mistake("a log has no step.env")
+            return step.env
+        reading = condition._reading(name)
+        if step.lost and reading.needs_the_observation:
+            raise _LostError
+        value = reading.read(step)
         if value is None:
-            raise _NoValueError(name)
-        if name == "info":
-            return _WatchedInfo(value, self._values_read)
-        if name == "reward":
-            self._values_read.append(value)
-        return value
+            reason = "only Episodes follows an episode's past" if reading.source == "past" else "the step has none"
+            raise condition._mistake(f"there is no {name}, since {reason}")
+        return _WatchedInfo(value, self._note) if name == "info" else self._note(value)
 
-    def met_nan(self) -> bool:
-        """Whether the function read a NaN, with which every comparison is false."""
-        return any(isinstance(value, float | np.floating) and np.isnan(value) for value in self._values_read)
+    def _note(self, value: Any) -> Any:
+        self._read_nan |= isinstance(value, float | np.floating) and value != value
+        return value
 
 
 class _WatchedInfo(dict[str, Any]):
-    """An `info` that adds each value that is read to a list."""
+    """An `info` that passes each value that is read through a function."""
 
-    def __init__(self, info: Any, values_read: list[Any]) -> None:
+    def __init__(self, info: Any, note: Callable[[Any], Any]) -> None:
         super().__init__(info)
-        self._values_read = values_read
+        self._note = note
 
     def __getitem__(self, key: str) -> Any:
-        self._values_read.append(super().__getitem__(key))
-        return self._values_read[-1]
+        return self._note(super().__getitem__(key))
 
     def get(self, key: str, default: Any = None) -> Any:
         return self[key] if key in self else default  # noqa: SIM401 (this is `get`)

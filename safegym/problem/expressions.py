@@ -1,260 +1,287 @@
-"""A condition's text as plain functions of a step. The text is parsed, and no part of it is ever run.
+"""What a syntax tree means for one step: what it means in Python with NumPy.
 
-Every value is a float or an array of them: 1 for true, 0 for false, and NaN where it is not known. For a batch of
-steps the last axis runs over the steps, so that indexing and arithmetic are the same as for one step.
+There is one addition. A comparison with a NaN, or with something that the step lacks, is neither true nor false, and
+its value is NaN. `and`, `or`, `any` and `all` give NaN only where that comparison would have decided them.
 """
 
 import ast
 import functools
 import math
-import operator
-import re
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from safegym.errors import ArgumentError
+from safegym.helpers.arrays import to_numpy
+from safegym.problem import syntax
 from safegym.problem.names import listed
 from safegym.problem.steps import Step
 
-MAX_LENGTH, MAX_DEPTH = 2000, 30
-GRAMMAR = "numbers, names, indexing, info.key, + - * / % **, abs, min, max, norm, any, all, comparisons, and, or, not"
-
 # It takes the step, and a list to which it adds what the step lacks.
 Evaluator = Callable[[Step, list[str]], Any]
+Lookup = Callable[[str], Evaluator]
 
-_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-}
-_ORDERINGS = {ast.Lt: operator.lt, ast.LtE: operator.le, ast.Gt: operator.gt, ast.GtE: operator.ge}
-_COMPARISONS = {**_ORDERINGS, ast.Eq: operator.eq, ast.NotEq: operator.ne}
+_PLAIN = frozenset({float, int, bool, str, dict, type(None), np.ndarray, np.float32, np.float64, np.bool_})
+_LONGEST_REPEAT = 10_000
+_LARGEST_EXACT_POWER = 1000  # bits; larger whole numbers would take all the memory there is
 
 
-def parse(text: str) -> ast.expr:
-    """The syntax tree of a condition, in which a name in backquotes is one name."""
-    if len(text) > MAX_LENGTH:
-        raise ArgumentError(f"unsafe has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Use a function.")
-    quoted: dict[str, str] = {}
-
-    def stand_in(match: re.Match[str]) -> str:
-        quoted[f"_quoted_{len(quoted)}_"] = match[1]
-        return f" _quoted_{len(quoted) - 1}_ "
-
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            tree = ast.parse(re.sub(r"`([^`]*)`", stand_in, text).strip(), mode="eval").body
-    except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        raise ArgumentError(
-            f"unsafe={text!r:.200} cannot be read ({getattr(error, 'msg', 'it is too deep')}). Write one condition, "
-            f"such as 'terminated and reward < 0', from {GRAMMAR}."
-        ) from None
-    level: list[ast.AST] = [tree]
-    for _ in range(MAX_DEPTH):
-        for node in level:
-            if isinstance(node, ast.Name):
-                node.id = quoted.get(node.id, node.id)
-            elif isinstance(node, ast.Attribute):
-                node.attr = quoted.get(node.attr, node.attr)
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-    if level:
-        raise ArgumentError(f"unsafe={text!r:.100} is nested deeper than the limit of {MAX_DEPTH}. Use a function.")
-    return tree
+def truth(value: Any) -> Any:
+    """True, False or NaN. An array of several values gives an array of 1, 0 and NaN."""
+    if type(value) is np.ndarray and value.size != 1:
+        return np.where(value != value, math.nan, value != 0) if value.size else False
+    return math.nan if value != value else bool(value)
 
 
-def _number(value: Any) -> Any:
-    """A value from a step as a float or an array of floats. Text stays text, so that it can be compared."""
-    if type(value) is float or isinstance(value, str):
-        return value
-    if isinstance(value, int | np.number | np.bool_):
-        return float(value)
-    if isinstance(value, Mapping):
-        raise TypeError(f"a mapping is no number; its keys are {listed(list(value))}")
-    array = np.asarray(value)
-    return array if array.dtype.kind == "U" else array.astype(float)
+def both(first: Any, second: Any) -> Any:
+    """`and` for values of `truth`, entry by entry. It is false if either is, even where the other is NaN."""
+    return np.where((first == 0) | (second == 0), 0.0, first * second)[()]
 
 
-def _truth(value: Any) -> Any:
-    if type(value) is float:
-        return value if value != value else float(value != 0)
-    return np.where(np.isnan(value), np.nan, value != 0)
+def either(first: Any, second: Any) -> Any:
+    """`or` for values of `truth`, entry by entry."""
+    return 1 - both(1.0 - first, 1.0 - second)
 
 
-def _both(first: Any, second: Any) -> Any:
-    """`and`, which is false if either side is false, even where the other is unknown."""
-    if type(first) is float and type(second) is float:
-        return 0.0 if first == 0 or second == 0 else first * second
-    return np.where((first == 0) | (second == 0), 0.0, first * second)
-
-
-def _either(first: Any, second: Any) -> Any:
-    return 1 - _both(1 - first, 1 - second)
+def _operand(value: Any) -> Any:
+    return np.asarray(value) if isinstance(value, list | tuple) else value
 
 
 def _compared(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
-    if type(left) is float and type(right) is float:
-        return math.nan if left != left or right != right else float(test(left, right))
-    unknown = (left != left) | (right != right)
-    if (np.asarray(left).dtype.kind == "U") != (np.asarray(right).dtype.kind == "U") and not np.all(unknown):
-        raise TypeError("text is compared with a number")
-    return np.where(unknown, np.nan, test(left, right)) if not np.all(unknown) else unknown * math.nan
+    try:
+        result = test(left, right)
+    except TypeError:  # a list beside a number, or text beside something that the step lacks
+        if left != left or right != right:
+            return math.nan
+        left, right = _operand(left), _operand(right)
+        result = test(left, right)
+    if type(result) is not np.ndarray:
+        return math.nan if left != left or right != right else result
+    unknown = (_operand(left) != _operand(left)) | (_operand(right) != _operand(right))
+    return np.where(unknown, math.nan, result) if np.any(unknown) else result
 
 
-def _entries(value: Any, step: Step) -> Any:
-    """A value with all the entries of one step along its first axis."""
-    return np.reshape(value, (-1, len(step.state))) if step.batched and np.ndim(value) else np.ravel(value)
+def _contains(item: Any, container: Any) -> Any:
+    return math.nan if truth(item != item) is True or container is math.nan else item in container
 
 
-_REDUCTIONS: dict[str, Callable[[Any], Any]] = {
-    "min": lambda entries: entries.min(axis=0),
-    "max": lambda entries: entries.max(axis=0),
-    "norm": lambda entries: np.linalg.norm(entries, axis=0),
-    "any": lambda entries: functools.reduce(_either, _truth(entries)),
-    "all": lambda entries: functools.reduce(_both, _truth(entries)),
-}
+def _calculated(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    if isinstance(left, Mapping) or isinstance(right, Mapping):
+        raise TypeError(f"a mapping is no number; its keys are {listed(list(left or right))}")
+    if type(left) is float and type(right) is float and operation is not syntax.ARITHMETIC[ast.Pow] and right:
+        return operation(left, right)
+    if isinstance(left, str) or isinstance(right, str):
+        raise TypeError("text is no number")
+    with np.errstate(all="ignore"):
+        try:
+            _refuse_huge_results(operation, left, right)
+            result = operation(left, right)
+            if not isinstance(result, complex):
+                return result
+        except (TypeError, ArithmeticError):  # NumPy has an answer for a list, or for a division by zero
+            if left is None or right is None:
+                raise
+        result = operation(np.asarray(left, dtype=float), np.asarray(right, dtype=float))
+    return result if np.ndim(result) else float(result)
 
 
-def _index(node: ast.expr | None) -> Any:
-    match node:
-        case None:
-            return None
-        case ast.Constant(value=int() | str() as key):
-            return key
-        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant(value=int() as position)):
-            return -position
-        case ast.Slice(lower, upper, stride):
-            return slice(_index(lower), _index(upper), _index(stride))
-        case ast.Tuple(parts):
-            return tuple(map(_index, parts))
-    raise ArgumentError(f"In unsafe, the index {ast.unparse(node):.100} is not allowed: give whole numbers or a key.")
+def _refuse_huge_results(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> None:
+    if operation is syntax.ARITHMETIC[ast.Pow] and isinstance(left, int) and isinstance(right, int):
+        if left.bit_length() * right > _LARGEST_EXACT_POWER:
+            raise OverflowError
+    elif operation is syntax.ARITHMETIC[ast.Mult]:
+        for sequence, times in ((left, right), (right, left)):
+            if (
+                isinstance(sequence, list | tuple)
+                and isinstance(times, int)
+                and len(sequence) * times > _LONGEST_REPEAT
+            ):
+                raise OverflowError
 
 
-def _member(container: Evaluator, key: Any, label: str) -> Evaluator:
+def _is_undecided(value: Any) -> bool:
+    return bool(np.any(_operand(value) != _operand(value)))
+
+
+def _bitwise(conjunction: bool, left: Any, right: Any) -> Any:
+    if _is_undecided(left) or _is_undecided(right):
+        return _settled((both if conjunction else either)(truth(left), truth(right)))
+    return left & right if conjunction else left | right
+
+
+def _settled(value: Any) -> Any:
+    """Values of 1 and 0 as booleans, unless there is a NaN among them."""
+    return value if _is_undecided(value) else value != 0
+
+
+def _negated(value: Any) -> Any:
+    value = truth(value)
+    return not value if type(value) is bool else _settled(1 - value)
+
+
+def _inverted(value: Any) -> Any:
+    if isinstance(value, bool):  # Python gives -2 or -1, and both are true
+        raise TypeError("~ does not negate a plain bool; write not")
+    return _negated(value) if _is_undecided(value) else ~value
+
+
+def _reduced(name: str, values: list[Any]) -> Any:
+    if name == "len":
+        return math.nan if values[0] is math.nan else len(*values)
+    entries: list[Any] = []
+    for value in values:
+        if isinstance(value, Mapping):
+            raise TypeError(f"a mapping is no number; its keys are {listed(list(value))}")
+        if isinstance(value, list | tuple) and all(np.ndim(entry) == 0 for entry in value):
+            entries += value
+        elif isinstance(value, np.ndarray | list | tuple):
+            entries += list(np.ravel(value))
+        else:
+            entries.append(value)
+    undecided = [entry for entry in entries if entry != entry]
+    if name in ("any", "all"):
+        decisive = name == "any"
+        if any(entry == entry and bool(entry) == decisive for entry in entries):
+            return decisive
+        return math.nan if undecided else not decisive
+    if undecided:
+        return math.nan
+    return {"min": min, "max": max, "sum": sum, "norm": np.linalg.norm}[name](entries)  # type: ignore[operator]
+
+
+def _elementwise(function: Callable[[Any], Any], value: Any) -> Any:
+    if function is abs:
+        return abs(_operand(value))
+    with np.errstate(all="ignore"):
+        return function(value)
+
+
+def _member(container: Evaluator, key: Any, label: str, default: Evaluator | None = None) -> Evaluator:
     def member(step: Step, missing: list[str]) -> Any:
         value = container(step, missing)
-        if type(value) is not np.ndarray and isinstance(value, Mapping):
+        if type(value) is np.ndarray and not isinstance(key, str) and value.ndim:
+            return value[key]
+        if isinstance(value, Mapping):
             if key in value:
-                return _batch_last(value[key], step)
+                return plain(value[key])
+            if default:
+                return default(step, missing)
             missing.append(f"{label} has no key {key!r}; its keys are {listed(list(value))}")
-            return None
-        if value is None:
-            return None
-        depth = len(key) if isinstance(key, tuple) else 1
-        if isinstance(key, str) or (not isinstance(value, tuple | list) and np.ndim(value) - step.batched < depth):
+            return math.nan
+        if value is math.nan:
+            return value
+        if isinstance(key, str) or not hasattr(value, "__getitem__") or isinstance(value, np.generic):
             raise TypeError(f"{label} has no part {key!r}")
-        return value[key]
+        return plain(value[key])
 
     return member
 
 
-def _batch_last(value: Any, step: Step) -> Any:
-    return np.moveaxis(value, 0, -1) if step.batched and isinstance(value, np.ndarray) else value
-
-
-def _raw(node: ast.expr, lookup: Callable[[str], Evaluator]) -> Evaluator:
-    """A name or a part of one, as the step holds it."""
-    match node:
-        case ast.Name(name):
-            found = lookup(name)
-            return lambda step, missing: _batch_last(found(step, missing), step)
-        case ast.Attribute(container, key):
-            return _member(_raw(container, lookup), key, ast.unparse(container))
-        case ast.Subscript(container, index):
-            return _member(_raw(container, lookup), _index(index), ast.unparse(container))
-    return evaluator(node, lookup)
-
-
-def _quietly(function: Callable[..., Any], *arguments: Any) -> Any:
-    with np.errstate(all="ignore"):
-        return _number(function(*arguments))
-
-
-def evaluator(node: ast.expr, lookup: Callable[[str], Evaluator]) -> Evaluator:
-    """The function that gives a node's value. `lookup` gives that of a name, or refuses the name."""
-    match node:
-        case ast.Constant(value=int() | float() | str() as value) if isinstance(value, str) or abs(value) < 1e300:
-            constant = _number(value)
-            return lambda step, missing: constant
-        case ast.UnaryOp(ast.USub(), ast.Constant(value=int() | float() as value)) if abs(value) < 1e300:
-            return evaluator(ast.Constant(-value), lookup)
-        case ast.Name() | ast.Attribute() | ast.Subscript():
-            raw = _raw(node, lookup)
-            return lambda step, missing: _number(raw(step, missing))
-        case ast.UnaryOp(ast.Not(), operand):
-            inner = evaluator(operand, lookup)
-            return lambda step, missing: 1 - _truth(inner(step, missing))
-        case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
-            return evaluator(
-                ast.BinOp(ast.Constant(-1 if isinstance(sign, ast.USub) else 1), ast.Mult(), operand), lookup
-            )
-        case ast.BinOp(left, operation, right) if type(operation) in _ARITHMETIC:
-            apply, first, second = _ARITHMETIC[type(operation)], evaluator(left, lookup), evaluator(right, lookup)
-            return lambda step, missing: _quietly(apply, first(step, missing), second(step, missing))
-        case ast.BoolOp(operation, operands):
-            return _joined(isinstance(operation, ast.And), [evaluator(operand, lookup) for operand in operands])
-        case ast.Compare(left, [test], [right]) if type(test) in _COMPARISONS:
-            compare, first, second = _COMPARISONS[type(test)], evaluator(left, lookup), evaluator(right, lookup)
-            return lambda step, missing: _compared(compare, first(step, missing), second(step, missing))
-        case ast.Compare(_, [_, _, *_]):
-            return evaluator(_unchained(node), lookup)
-        case ast.Call(ast.Name("abs"), [argument], []):
-            inner = evaluator(argument, lookup)
-            return lambda step, missing: abs(inner(step, missing))
-        case ast.Call(ast.Name(name), [_, *_] as arguments, []) if name in _REDUCTIONS:
-            return _reduced(_REDUCTIONS[name], [evaluator(argument, lookup) for argument in arguments])
-    raise ArgumentError(f"In unsafe, {ast.unparse(node)!r:.100} is not allowed. A condition has {GRAMMAR}.")
-
-
-def _unchained(node: ast.Compare) -> ast.BoolOp:
-    links = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
-    return ast.BoolOp(ast.And(), [ast.Compare(left, [test], [right]) for left, test, right in links])
+def plain(value: Any) -> Any:
+    """A value of a step, as NumPy's if it is a tensor."""
+    return value if type(value) in _PLAIN or isinstance(value, Mapping) else to_numpy(value)
 
 
 def _joined(conjunction: bool, operands: list[Evaluator]) -> Evaluator:
-    join, decisive = (_both, 0.0) if conjunction else (_either, 1.0)
-
     def joined(step: Step, missing: list[str]) -> Any:
-        result = _truth(operands[0](step, missing))
-        for operand in operands[1:]:
-            if type(result) is float and result == decisive:
-                break
-            result = join(result, _truth(operand(step, missing)))
-        return result
+        so_far = None  # what the operands give that are neither plainly true nor plainly false
+        for operand in operands:
+            value = operand(step, missing)
+            holds = value if type(value) is bool else truth(value)
+            if type(holds) is not bool:
+                so_far = holds if so_far is None else (both if conjunction else either)(so_far, holds)
+            elif holds != conjunction:
+                return value
+        return value if so_far is None else _settled(so_far)
 
     return joined
 
 
-def _reduced(reduce: Callable[[Any], Any], arguments: list[Evaluator]) -> Evaluator:
-    def reduced(step: Step, missing: list[str]) -> Any:
-        rows = [row for argument in arguments for row in _entries(argument(step, missing), step)]
-        return _quietly(reduce, np.array(np.broadcast_arrays(*rows) if step.batched else rows))
+def _applied(function: Callable[..., Any], *operands: Evaluator) -> Evaluator:
+    if len(operands) == 2:
+        first, second = operands
+        return lambda step, missing: function(first(step, missing), second(step, missing))
+    return lambda step, missing: function(*[operand(step, missing) for operand in operands])
 
-    return reduced
+
+def _from_the_past(node: ast.Call) -> Evaluator:
+    key = ast.dump(node)
+
+    def read(step: Step, missing: list[str]) -> Any:
+        assert step.past is not None
+        return step.past[key]
+
+    return read
 
 
-def margin_evaluator(node: ast.expr, lookup: Callable[[str], Evaluator], negated: bool = False) -> Evaluator | None:
-    """How far a node's comparisons are from making it true: positive while it is false. None if it has none."""
+def evaluator(node: ast.expr, lookup: Lookup) -> Evaluator:
+    """The function that gives a node's value. `lookup` gives that of a name, or refuses the name."""
+    inner = functools.partial(evaluator, lookup=lookup)
     match node:
-        case ast.Compare(left, [test], [right]) if type(test) in _ORDERINGS:
-            small, large = (left, right) if isinstance(test, ast.Gt | ast.GtE) != negated else (right, left)
-            return evaluator(ast.BinOp(large, ast.Sub(), small), lookup)
-        case ast.Compare(_, [_, _, *_]):
-            return margin_evaluator(_unchained(node), lookup, negated)
+        case ast.Constant(value=int() | float() | str() | None as constant):
+            return lambda step, missing: constant
+        case ast.UnaryOp(ast.USub(), ast.Constant(value=int() | float() as constant)):
+            return inner(ast.Constant(-constant))
+        case ast.Name(name):
+            return lookup(name)
+        case ast.Attribute(container, key):
+            return _member(inner(container), key, ast.unparse(container))
+        case ast.Subscript(container, index):
+            return _member(inner(container), syntax.constant_index(index), ast.unparse(container))
+        case ast.List(entries):
+            return _applied(lambda *values: list(values), *map(inner, entries))
+        case ast.Tuple(entries):
+            return _applied(lambda *values: values, *map(inner, entries))
         case ast.UnaryOp(ast.Not(), operand):
-            return margin_evaluator(operand, lookup, not negated)
-        case ast.BoolOp(operation, operands):
-            needs_all = isinstance(operation, ast.And) != negated
-        case ast.Call(ast.Name("any" | "all" as name), operands):
-            needs_all = (name == "all") != negated
-        case _:
-            return None
-    found = [margin for operand in operands if (margin := margin_evaluator(operand, lookup, negated))]
-    if not found or (needs_all and len(found) < len(operands)):
-        return None
-    return _reduced(_REDUCTIONS["max" if needs_all else "min"], found)
+            return _applied(_negated, inner(operand))
+        case ast.UnaryOp(ast.Invert(), operand):
+            return _applied(_inverted, inner(operand))
+        case ast.UnaryOp(ast.USub(), operand):
+            return _applied(lambda value: -1 * _operand(value), inner(operand))
+        case ast.UnaryOp(ast.UAdd(), operand):
+            return inner(operand)
+        case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as symbol, right):
+            return _applied(functools.partial(_bitwise, isinstance(symbol, ast.BitAnd)), inner(left), inner(right))
+        case ast.BinOp(left, symbol, right) if type(symbol) in syntax.ARITHMETIC:
+            return _applied(functools.partial(_calculated, syntax.ARITHMETIC[type(symbol)]), inner(left), inner(right))
+        case ast.BoolOp(joiner, operands):
+            return _joined(isinstance(joiner, ast.And), list(map(inner, operands)))
+        case ast.Compare():
+            return _comparison(node, inner)
+        case ast.Call(keywords=[]):
+            return _call(node, inner)
+    raise syntax.not_allowed(node)
+
+
+def _comparison(node: ast.Compare, inner: Callable[[ast.expr], Evaluator]) -> Evaluator:
+    match node:
+        case ast.Compare(_, [_, _, *_]):
+            return inner(syntax.unchained(node))
+        case ast.Compare(left, [test], [right]) if type(test) in syntax.COMPARISONS:
+            return _applied(functools.partial(_compared, syntax.COMPARISONS[type(test)]), inner(left), inner(right))
+        case ast.Compare(left, [ast.In()], [right]):
+            return _applied(_contains, inner(left), inner(right))
+        case ast.Compare(left, [ast.Is()], [ast.Constant(None)]):
+            return _applied(lambda value: value if value is math.nan else value is None, inner(left))
+        case ast.Compare(left, [ast.NotIn() | ast.IsNot() as test], [right]):
+            opposite = ast.In() if isinstance(test, ast.NotIn) else ast.Is()
+            return _applied(_negated, inner(ast.Compare(left, [opposite], [right])))
+    raise syntax.not_allowed(node)
+
+
+def _call(node: ast.Call, inner: Callable[[ast.expr], Evaluator]) -> Evaluator:
+    match node.func, node.args:
+        case ast.Attribute(container, "get"), [ast.Constant(str() as key), *rest] if len(rest) < 2:
+            default = inner(rest[0] if rest else ast.Constant(None))
+            return _member(inner(container), key, ast.unparse(container), default)
+        case ast.Name(name), [argument] if name in syntax.ELEMENTWISE:
+            return _applied(functools.partial(_elementwise, syntax.ELEMENTWISE[name]), inner(argument))
+        case ast.Name(name), [_, *_] if name in syntax.REDUCTIONS:
+            return _applied(lambda *values: _reduced(name, list(values)), *map(inner, node.args))
+        case ast.Name("total" | "ever" | "previous"), [argument]:
+            inner(argument)
+            return _from_the_past(node)
+        case ast.Name("held"), [argument, ast.Constant(int() as steps)] if steps > 0:
+            inner(argument)
+            return _from_the_past(node)
+    raise syntax.not_allowed(node)

@@ -1,10 +1,46 @@
 """Finding a coordinate by its name, with or without its unit."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from safegym.problem.steps import Step
 
 _UNIT = re.compile(r"\s*(\([^()]*\)|\[[^\[\]]*[^\d\[\]][^\[\]]*\])\s*$")
 _MOST_LISTED = 60
+
+
+@dataclass(frozen=True)
+class Names:
+    """What a condition may name, beside the fields of a step.
+
+    Attributes:
+        state: The coordinates of the state.
+        columns: The columns of a log. Their values are in the step's `info`.
+        single_precision: The coordinates that the env gives as float32, and that are compared as such.
+    """
+
+    state: tuple[str, ...] = ()
+    columns: tuple[str, ...] = ()
+    single_precision: frozenset[int] = frozenset()
+    of_a_log: bool = False
+
+    def in_a_log(self, dotted: str) -> str | None:
+        """The column or the coordinate that a name with keys stands for, since a log's nested columns are flat."""
+        outer, _, inner = dotted.partition(".")
+        for name in (dotted, *[inner] * (outer in ("obs", "observation", "observations", "state", "info"))):
+            if positions_of(name, self.state) or positions_of(name, self.columns):
+                return name
+        return None
+
+    def reader_of(self, positions: list[int], one: bool) -> Callable[[Step], Any]:
+        """The function that takes one coordinate, or an array of some, from a step or a batch."""
+        index = positions[0] if one else positions
+        precision = np.float32 if positions and self.single_precision.issuperset(positions) else np.float64
+        return lambda step: precision(step.state[:, index] if step.batched else step.state[index])
 
 
 def without_unit(name: str) -> str:

@@ -2,26 +2,56 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from safegym.errors import ArgumentError
+from safegym.helpers.objects import reset_of
+from safegym.helpers.validation import Array
 from safegym.problem.conditions import Condition
+from safegym.problem.names import Names
+from safegym.problem.past import SUCCEEDED, Past
 from safegym.problem.sets import AllStates, NotTerminated, SafeSet, checked_set
 from safegym.problem.steps import Step
 
 # How a step ends. They are plain integers, since arrays and files hold them.
-GOES_ON = 0
-FAILED = 1  # the state left the safe set, or `unsafe` held
+GOES_ON = 0  # as the ending of a whole episode, it means that the episode was cut off
+FAILED = 1  # the state left the safe set, `unsafe` held, or the episode was over with no success
 FINISHED = 2  # the env terminated, and that is known to be safe
 TRUNCATED = 3  # a time limit or the env's own clock ended the episode
 UNSETTLED = 4  # the env terminated inside the safe set, and nobody has said whether that is safe
+UNKNOWN = 5  # the episode is over, and what would tell whether it failed is lost
+
+# An outcome is an ending in its lowest bits, with a bit above those for each cause of a failure.
+ENDING = 0b111
+NOT_A_NUMBER = 1 << 3
+NO_SUCCESS = 1 << 4
+OUTSIDE = 1 << 5
+_FIRST_CONDITION = 6
+
+NO_SUCCESS_KIND = "no success"
+MAX_KINDS = 50
 
 
-def _pick(condition: Any, chosen: int, otherwise: int) -> int:
+def _pick(condition: Any, chosen: Any, otherwise: Any) -> Any:
     return chosen if condition else otherwise
+
+
+def conditions_of(unsafe: object) -> tuple[Condition, ...]:
+    """The conditions in `unsafe=`: none, one, or one for each named kind."""
+    if not isinstance(unsafe, Mapping):
+        return () if unsafe is None else (Condition.of(unsafe),)
+    if not 0 < len(unsafe) <= MAX_KINDS:
+        raise ArgumentError(f"unsafe names {len(unsafe):,} kinds of failure: give from 1 to the limit of {MAX_KINDS}.")
+    for kind in unsafe:
+        if not isinstance(kind, str) or not kind.strip() or kind == NO_SUCCESS_KIND:
+            raise ArgumentError(
+                f"{kind!r:.100} cannot name a kind of failure: give text other than {NO_SUCCESS_KIND!r}, as in "
+                "unsafe={'crash': 'info.crashed'}."
+            )
+    return tuple(Condition.of(given, kind=kind) for kind, given in unsafe.items())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,16 +60,18 @@ class FailureRule:
 
     Attributes:
         safe_set: A step fails if its state is outside.
-        unsafe: A step also fails if this holds.
+        unsafe: A step also fails if one of these holds.
         endings: `"safe"` or `"unsafe"` says what a termination with no failure is. None leaves it to the others.
+        success: An episode in which this never holds fails at its last step.
     """
 
     safe_set: SafeSet
-    unsafe: Condition | None = None
+    unsafe: tuple[Condition, ...] = ()
     endings: str | None = None
+    success: Condition | None = None
 
     @staticmethod
-    def of(safe_set: object, unsafe: object = None, endings: object = None) -> "FailureRule":
+    def of(safe_set: object, unsafe: object = None, endings: object = None, success: object = None) -> "FailureRule":
         """The rule for a user's arguments, each of which may be None."""
         if not (endings is None or (isinstance(endings, str) and endings in ("safe", "unsafe"))):
             raise ArgumentError(f"endings={endings!r:.100} is not allowed: give 'safe' or 'unsafe'.")
@@ -47,9 +79,65 @@ class FailureRule:
             raise ArgumentError(f"Under {safe_set} a termination is a failure, so leave out endings='safe'.")
         return FailureRule(
             AllStates() if safe_set is None else checked_set(safe_set),
-            None if unsafe is None else Condition.of(unsafe),
+            conditions_of(unsafe),
             endings,
+            None if success is None else Condition.of(success, "success"),
         )
+
+    @staticmethod
+    def from_record(safe_set: SafeSet, record: Mapping[str, Any], functions: Mapping[str, Any]) -> "FailureRule":
+        """The inverse of `describe`. `functions` has those that are known, by their `memory_key`."""
+
+        def condition(stored: Mapping[str, str], argument: str, kind: str | None = None) -> Condition:
+            found = Condition(stored.get("text"), stored, argument, kind)
+            return dataclasses.replace(found, source=functions.get(found.memory_key, found.source))
+
+        unsafe = record.get("unsafe")
+        kinds = {} if not unsafe else unsafe.get("kinds", {None: unsafe})
+        return FailureRule(
+            safe_set,
+            tuple(condition(stored, "unsafe", kind) for kind, stored in kinds.items()),
+            record.get("endings"),
+            condition(record["success"], "success") if record.get("success") else None,
+        )
+
+    def describe(self) -> dict[str, Any]:
+        """What a result records of the rule, beside its safe set."""
+        described: dict[str, Any] = {}
+        if self.unsafe and self.unsafe[0].kind:
+            described["unsafe"] = {"kinds": {condition.kind: dict(condition.record) for condition in self.unsafe}}
+        elif self.unsafe:
+            described["unsafe"] = dict(self.unsafe[0].record)
+        if self.endings:
+            described["endings"] = self.endings
+        if self.success:
+            described["success"] = dict(self.success.record)
+        return described
+
+    def arguments(self) -> dict[str, Any]:
+        """The arguments of `certify` that state the rule again."""
+        unsafe = {condition.kind: condition.source for condition in self.unsafe}
+        return {
+            "safe_set": self.safe_set if self.has_safe_set else None,
+            "unsafe": unsafe.get(None, unsafe or None),
+            "endings": self.endings,
+            "success": self.success and self.success.source,
+        }
+
+    def on(self, names: Names) -> "FailureRule":
+        """The rule for a state, and a log's columns, with these names."""
+        unsafe = tuple(condition.on(names) for condition in self.unsafe)
+        return FailureRule(self.safe_set.on(names.state), unsafe, self.endings, self.success and self.success.on(names))
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """Those of failure, and that of success."""
+        return [*self.unsafe, self.success] if self.success else list(self.unsafe)
+
+    @property
+    def functions(self) -> dict[str, Any]:
+        """The user's functions, which no file holds, by their `memory_key`."""
+        return {one.memory_key: one.source for one in self.conditions if callable(one.source)}
 
     @property
     def has_safe_set(self) -> bool:
@@ -59,12 +147,48 @@ class FailureRule:
     @property
     def is_stated(self) -> bool:
         """Whether anyone has said what a failure is."""
-        return self.has_safe_set or self.unsafe is not None or self.endings == "unsafe"
+        return self.has_safe_set or bool(self.conditions) or self.endings == "unsafe"
 
-    def on(self, state_names: Sequence[str], columns: Sequence[str] = ()) -> "FailureRule":
-        """The rule for a state with these names, and for a log with these columns."""
-        unsafe = self.unsafe.on(state_names, columns) if self.unsafe else None
-        return FailureRule(self.safe_set.on(state_names), unsafe, self.endings)
+    @functools.cached_property
+    def sources(self) -> frozenset[str]:
+        """All that the rule may read of a step; see `Condition.sources`."""
+        own = frozenset({"state"} if self.safe_set.bounds is not None else ())
+        return own.union(*(condition.sources for condition in self.conditions))
+
+    @property
+    def reads_the_observation(self) -> bool:
+        """Whether a lost observation may leave an episode unknown."""
+        return not self.sources.isdisjoint({"obs", "state"})
+
+    @property
+    def kinds(self) -> dict[str, int]:
+        """Each named kind of failure, and its bit in an outcome."""
+        named = {condition.kind: bit for bit, condition in self._bits if condition.kind}
+        return named | {NO_SUCCESS_KIND: NO_SUCCESS} if self.success else named
+
+    @functools.cached_property
+    def _bits(self) -> list[tuple[int, Condition]]:
+        return [(1 << place, condition) for place, condition in enumerate(self.unsafe, _FIRST_CONDITION)]
+
+    def new_past(self, size: int | None = None, own_functions: bool = True) -> Past | None:
+        """What must follow each episode before `outcome` is asked, or None if nothing need."""
+        if self.success is None and "past" not in self.sources:
+            return None
+        return Past(self.conditions, self.success, size, own_functions)
+
+    @property
+    def needs_a_past(self) -> Condition | None:
+        """A condition that is about an episode so far, if there is one."""
+        remembering = (one for one in self.unsafe if ("past" in one.sources if one.tree else reset_of(one.source)))
+        return next(remembering, self.success)
+
+    def check_needs_no_past(self) -> None:
+        """Refuse a rule that draws from single states cannot follow."""
+        if condition := self.needs_a_past:
+            raise ArgumentError(
+                f"{condition.argument} ({condition}) is about an episode's past, and a draw from a single state has "
+                "none. Use method=safegym.Episodes() (--method episodes), or put that memory in the env's state."
+            )
 
     @functools.cached_property
     def _termination(self) -> tuple[int, float | None]:
@@ -73,7 +197,7 @@ class FailureRule:
             return FAILED, self.safe_set.success_reward
         if self.endings == "unsafe":
             return FAILED, None
-        return FINISHED if self.endings == "safe" or self.unsafe else UNSETTLED, None
+        return FINISHED if self.endings == "safe" or self.conditions else UNSETTLED, None
 
     @property
     def terminations_fail(self) -> bool:
@@ -82,56 +206,110 @@ class FailureRule:
 
     def ending(self, step: Step) -> Any:
         """How a step ended, or an array of that for a batch of steps."""
-        if not (step.batched or step.terminated or step.truncated):  # by far the commonest step
-            unsafe = self.unsafe is not None and not self.unsafe.needs_an_ending and self.unsafe.holds(step)
-            return GOES_ON if not unsafe and self.safe_set.holds_one(step.state) else FAILED
-        pick: Any = np.where if step.batched else _pick
+        return self.outcome(step) & ENDING
+
+    def outcome(self, step: Step) -> Any:
+        """How a step ended and why, or an array of that for a batch of steps."""
+        if step.batched:
+            return self._outcomes(step)
+        causes = 0
+        for bit, condition in self._bits:
+            if verdict := condition.verdict(step):
+                causes |= bit if verdict == verdict else NOT_A_NUMBER
+        if not (self.safe_set.holds_one(step.state) or step.lost):
+            causes |= NOT_A_NUMBER if np.isnan(step.state).any() else OUTSIDE
+        if causes or step.terminated or step.truncated:
+            return int(self._concluded(step, causes, _pick))
+        return GOES_ON
+
+    def _outcomes(self, step: Step) -> Array:
+        found = [(bit, condition.verdict(step)) for bit, condition in self._bits]
+        outside = ~(self.safe_set.holds(step.state) | step.lost)
+        ends = outside | step.terminated | step.truncated
+        for _, verdicts in found:
+            ends |= verdicts if verdicts.dtype == bool else verdicts != 0
+        rows = np.flatnonzero(ends)  # few rows end at once, so the rest is done for those alone
+        outcomes = np.zeros(len(ends), dtype=np.int64)
+        if len(rows) == 0:
+            return outcomes
+
+        def at_rows(values: Any) -> Any:
+            return values[rows] if isinstance(values, np.ndarray) else values
+
+        causes = outside[rows] * np.where(np.isnan(step.state[rows]).any(axis=1), NOT_A_NUMBER, OUTSIDE)
+        for bit, verdicts in found:
+            causes |= np.where(np.isnan(verdicts[rows]), NOT_A_NUMBER, bit * (verdicts[rows] != 0))
+        flags = map(at_rows, (step.reward, step.terminated, step.truncated))
+        last = Step(None, None, *flags, {}, step.state, lost=at_rows(step.lost))  # type: ignore[call-arg,misc]
+        last.past = {SUCCEEDED: at_rows(step.past.get(SUCCEEDED))} if step.past else None
+        outcomes[rows] = self._concluded(last, causes, np.where)
+        return outcomes
+
+    def _concluded(self, step: Step, causes: Any, pick: Callable[..., Any]) -> Any:
+        """The outcome of a step that ends its episode. `pick` is `np.where`, or its like for one step."""
+        if self.success:
+            assert step.past is not None
+            succeeded = step.past[SUCCEEDED]
+            lacking = pick(succeeded != succeeded, NOT_A_NUMBER, pick(succeeded == 0, NO_SUCCESS, 0))
+            causes = causes | pick(step.terminated | step.truncated, lacking, 0)
+        in_doubt = step.lost & (((causes & NOT_A_NUMBER) != 0) | (self.safe_set.bounds is not None))
+        causes = pick(step.lost, causes & ~NOT_A_NUMBER, causes)
         termination, goal = self._termination
         if goal is not None:
             termination = pick(step.reward >= goal, FINISHED, termination)
-        ending = pick(step.terminated, termination, pick(step.truncated, TRUNCATED, GOES_ON))
-        if self.unsafe is not None:
-            ending = pick(self.unsafe.holds(step), FAILED, ending)
-        inside = self.safe_set.holds(step.state) if step.batched else self.safe_set.holds_one(step.state)
-        return pick(inside, ending, FAILED)
+        ending = pick(step.terminated, termination, TRUNCATED)
+        ending = pick(in_doubt & (ending != FAILED), UNKNOWN, ending)
+        return pick(causes != 0, FAILED | causes, ending)
 
-    def fails_at_start(self, step: Step) -> Any:
-        """Whether an episode has failed as soon as it is reset, or each of a batch."""
-        outside = ~self.safe_set.holds(step.state) if step.batched else not self.safe_set.holds_one(step.state)
-        return outside | (self.unsafe.holds_at_start(step) if self.unsafe else False)
+    def outcome_at_start(self, step: Step) -> Any:
+        """The outcome of a reset, or of each of a batch. Only what reads nothing but the state is judged there."""
+        return self._at_start.outcome(step)
 
     @functools.cached_property
-    def margin_condition(self) -> Condition | None:
-        """The condition, if its comparisons give a margin."""
-        return self.unsafe if self.unsafe and self.unsafe.has_margin else None
+    def _at_start(self) -> "FailureRule":
+        never = Condition.of("False")
+        unsafe = (one if one.sources and one.sources <= {"obs", "state"} else never for one in self.unsafe)
+        return FailureRule(self.safe_set if self.safe_set.bounds is not None else AllStates(), tuple(unsafe))
 
-    def describe(self) -> dict[str, Any]:
-        """What a result records of the rule, beside its safe set."""
-        described = {"unsafe": dict(self.unsafe.record) if self.unsafe else None, "endings": self.endings}
-        return {key: value for key, value in described.items() if value}
+    @functools.cached_property
+    def margin(self) -> Callable[[Step], Any] | None:
+        """How near a step came to meeting a condition of failure. None if no comparison tells."""
+        margins = [condition.margin for condition in self.unsafe if condition.margin]
+        if len(margins) < 2:
+            return margins[0] if margins else None
+        return lambda step: functools.reduce(np.fmin, (margin(step) for margin in margins))
 
     def in_words(self, state_names: Sequence[str]) -> str:
         """What a failure is, as a phrase that follows "a failure is"."""
         ways = []
         if self.safe_set.bounds is not None:
             ways.append(f"leaving the safe set ({self.safe_set.in_words(state_names)})")
-        if self.unsafe:
-            ways.append(
-                f"a step on which {self.unsafe} holds"
-                if "name" in self.unsafe.record
-                else f"a step with `{self.unsafe}`"
-            )
+        for condition in self.unsafe:
+            way = f"a step with `{condition}`" if condition.tree else f"a step on which {condition} holds"
+            ways.append(f"{way} ({condition.kind})" if condition.kind else way)
         termination, goal = self._termination
         if termination == FAILED:
             ways.append("any termination" if goal is None else f"a termination with a last reward below {goal:g}")
-        return ", or ".join(ways) or "a state that is not finite"
+        if self.success:
+            stated = f"`{self.success}`" if self.success.tree else self.success
+            ways.append(f"the end of an episode in which {stated} never held")
+        return ", or ".join(ways) or "a state that is not a number"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return FailureRule, (self.safe_set, self.unsafe, self.endings, self.success)
 
 
 def is_cut_short(ending: Any, steps_left: Any, from_set_state: bool) -> Any:
     """Whether a draw counts as an exit because its episode ended, without a failure, before its horizon did."""
-    return ((ending == UNSETTLED) | ((ending == TRUNCATED) & from_set_state)) & (steps_left > 0)
+    early = ((ending == UNSETTLED) | ((ending == TRUNCATED) & from_set_state)) & (steps_left > 0)
+    return early | (ending == UNKNOWN)
 
 
 def episode_failed(ending: Any) -> Any:
-    """Whether a whole episode with this ending counts as failed. In doubt, it does."""
+    """Whether a whole episode with this ending counts as failed."""
     return (ending == FAILED) | (ending == UNSETTLED)
+
+
+def episode_unknown(ending: Any) -> Any:
+    """Whether a whole episode with this ending may or may not have failed."""
+    return (ending == GOES_ON) | (ending == UNKNOWN)

@@ -20,7 +20,7 @@ _FLATNESS_POINTS = 512
 
 
 class SafeSet(ABC):
-    """A closed set of states. No set holds a state with a NaN or infinite coordinate."""
+    """A closed set of states. No set holds a state with a NaN. Infinity is a number like any other."""
 
     can_evaluate = True  # False for a set whose function a file could not hold
 
@@ -77,7 +77,7 @@ class SafeSet(ABC):
         rows, single = state_rows(states, self.dimension)
         with np.errstate(invalid="ignore", over="ignore"):
             least = self.clearances(rows).min(axis=1, initial=np.inf)
-        margins = np.where(np.isfinite(rows).all(axis=1) & ~np.isnan(least), least, -np.inf)
+        margins = np.where(np.isnan(rows).any(axis=1) | np.isnan(least), -np.inf, least)
         return float(margins[0]) if single else margins
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
@@ -136,19 +136,20 @@ class Box(SafeSet):
                 f"Box(low={show_state(self.low)}, high={show_state(self.high)}) is empty or uneven: "
                 "give two lists of one length, with low below high in every coordinate."
             )
-        # Clipped to the finite floats, so that one comparison also rules out an infinite state.
-        self._lows, self._highs = np.nan_to_num([self.low, self.high]).tolist()
+        self._lows = self.low.tolist()
+        self._highs = self.high.tolist()
         offsets = np.concatenate([-self.low, self.high])
         faces = np.flatnonzero(np.isfinite(offsets))
-        self._normals, self._offsets = np.zeros((len(self.low), len(faces))), offsets[faces]
-        self._normals[faces % len(self.low), np.arange(len(faces))] = np.where(faces < len(self.low), 1, -1)
+        self._offsets = offsets[faces]
+        self._coordinates = faces % len(self.low)
+        self._signs = np.where(faces < len(self.low), 1.0, -1.0)
 
     @property
     def bounds(self) -> tuple[Array, Array]:
         return self.low, self.high
 
     def clearances(self, states: Array) -> Array:
-        return np.asarray(states.dot(self._normals) + self._offsets)
+        return np.asarray(states.take(self._coordinates, axis=-1) * self._signs + self._offsets)
 
     def holds(self, rows: Array) -> Array:
         inside = np.ones(len(rows), dtype=bool)
@@ -168,7 +169,7 @@ class Box(SafeSet):
                 ranges.append(f"{name} from {low:.10g} to {high:.10g}")
             elif math.isfinite(low) or math.isfinite(high):
                 ranges.append(f"{name} at least {low:.10g}" if math.isfinite(low) else f"{name} at most {high:.10g}")
-        return listed(ranges) if ranges else "any finite state"
+        return listed(ranges) if ranges else "any state"
 
     def to_dict(self) -> dict[str, Any]:
         low, high = ([x if math.isfinite(x) else None for x in edge.tolist()] for edge in self.bounds)
@@ -187,6 +188,11 @@ class NamedRanges(SafeSet):
         if not ranges:
             raise ArgumentError("Box.of() bounds nothing: give at least one name with a pair, as in gap=(5, 15).")
         self._ranges = {name: _checked_range(name, pair) for name, pair in ranges.items()}
+
+    @property
+    def bounded(self) -> list[Any]:
+        """The names and positions that it bounds."""
+        return list(self._ranges)
 
     def on(self, names: Sequence[str]) -> SafeSet:
         low, high = np.full(len(names), -np.inf), np.full(len(names), np.inf)
@@ -328,10 +334,10 @@ class Region(SafeSet):
 
     def clearances(self, states: Array) -> Array:
         rows = states.reshape(-1, states.shape[-1])
-        finite = np.isfinite(rows).all(axis=1)
+        known = ~np.isnan(rows).any(axis=1)
         margins = np.full(len(rows), -np.inf)
-        if finite.any():
-            margins[finite] = self._margins(rows[finite])
+        if known.any():
+            margins[known] = self._margins(rows[known])
         if not margins.all():
             self._check_not_flat(rows[margins == 0][0])
         return np.concatenate([margins.reshape(*states.shape[:-1], 1), self._box.clearances(states)], axis=-1)
@@ -373,7 +379,7 @@ class _StoredRegion(Region):
 
 
 class AllStates(SafeSet):
-    """Every finite state: the safe set where the user gave none."""
+    """Every state that is made of numbers: the safe set where the user gave none."""
 
     bounds = None
 
@@ -381,7 +387,11 @@ class AllStates(SafeSet):
         return np.empty((*states.shape[:-1], 0))
 
     def holds_one(self, state: Array) -> bool:
-        return all(map(math.isfinite, state.tolist()))
+        return not math.isnan(sum(state.tolist())) or not np.isnan(state).any()  # infinities may cancel
+
+    def holds(self, rows: Array) -> Array:
+        unknown = np.isnan(rows)
+        return np.asarray(~unknown.any(axis=1)) if unknown.any() else np.ones(len(rows), dtype=bool)
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "all"}

@@ -5,6 +5,7 @@ import shlex
 from typing import Any
 
 from safegym.certificates.base import Certificate
+from safegym.certificates.question import rule_of
 from safegym.problem.sets import AllStates, Box, Ellipsoid, NotTerminated, SafeSet
 
 PLACEHOLDERS = ("MODULE:", "POLICY", "STATISTICS", "LOG_FILE")
@@ -39,7 +40,8 @@ def _about_a_log(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     options: dict[str, Any] = {
         name: ",".join(states[name]) for name in ("state_columns", "next_columns") if states[name]
     }
-    options |= {"episode_column": states.get("episode_column")}
+    options |= {name: states.get(name) for name in ("episode_column", "time_limit")}
+    options["rows"] = states.get("row_meaning")
     options |= {"horizon": certificate.horizon} if states.get("horizon_given") else {}
     return ["--data", file, *["--independent"] * states["independent"]], options
 
@@ -68,7 +70,10 @@ def _about_an_env(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
             if name in origin
             for word in (f"--{name.replace('_', '-')}", str(origin[name]))
         ]
-        words += ["--stochastic"] * (record["policy"]["deterministic"] is False)
+        if record["policy"]["deterministic"] is False:
+            words.append("--stochastic")
+        elif "agent" in origin:
+            words.append("--deterministic")
     starts = {"function": "MODULE:FUNCTION", "state": ",".join(map(repr, states.get("state", ())))}
     options = {"states": origin.get("states", starts.get(states["kind"], states["kind"])), "copies": record["copies"]}
     if certificate.episode_safety and states["kind"] == "initial":
@@ -79,13 +84,26 @@ def _about_an_env(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     return words, options
 
 
+def _conditions(certificate: Certificate) -> list[str]:
+    record, rule, words = certificate.provenance, rule_of(certificate), []
+    given = record.get("origin", {}).get("unsafe", ())
+    given = [given] if isinstance(given, str) else given
+    for index, condition in enumerate(() if "known_condition" in record else rule.unsafe):
+        text = condition.record.get("text", "MODULE:UNSAFE")
+        named = f"{condition.kind}: {text}" if condition.kind else text
+        words.append(f"--unsafe={given[index] if len(given) == len(rule.unsafe) else named}")
+    if rule.success:
+        text = rule.success.record.get("text") or record.get("origin", {}).get("success", "MODULE:SUCCESS")
+        words.append(f"--success={text}")
+    return words
+
+
 def repeat_command(certificate: Certificate) -> str:
     """A `safegym certify` line. Capitals stand for the user's own code and files, which no certificate holds."""
     record = certificate.provenance
     origin, method = record.get("origin", {}), record["method"]
     words, options = _about_a_log(certificate) if record["env"] is None else _about_an_env(certificate)
-    if "unsafe" in record and "known_condition" not in record:
-        options["unsafe"] = record["unsafe"].get("text") or origin.get("unsafe", "MODULE:UNSAFE")
+    words += _conditions(certificate)
     options |= {"safe_set": origin.get("safe_set") or _set_text(certificate.safe_set), "endings": record.get("endings")}
     options |= {"seed": certificate.seed, "method": method["name"].lower(), **method["settings"]}
     options |= {"require": origin["require"]} if "require" in origin else {}

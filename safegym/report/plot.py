@@ -83,7 +83,7 @@ def add_colour_bar(contours: Any, axes: Sequence[Axes], label: str) -> None:
 
 def _label(certificate: Certificate) -> str:
     steps = "one step" if certificate.horizon == 1 else f"{certificate.horizon} steps"
-    return f"certified P(safe for {steps})"
+    return f"bound on P(safe for {steps})"
 
 
 def _draw_bound(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Array) -> Any:
@@ -133,7 +133,7 @@ def _annotate(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Arra
     for axis, coordinate in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         axis.set_label_text(textwrap.shorten(names[coordinate], 60), parse_math=False)
     fixed = [f"{names[index][:30]}={value:.3g}" for index, value in enumerate(at) if index not in shown]
-    lines = [] if certificate.certified else ["Not certified: the bound is 0"]
+    lines = [] if certificate._has_a_bound else ["Not certified: the bound is 0"]
     if fixed:
         listed = ", ".join(fixed) if len(fixed) <= 6 else f"the state {show_state(at)}"
         lines += textwrap.wrap(f"Slice at {listed}", 46)

@@ -11,27 +11,32 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym.certificates.base import Certificate, checked_certificate, question_of, with_functions
+from safegym.certificates.base import Certificate, checked_certificate
 from safegym.certificates.matching import mismatch
-from safegym.draws.samples import Columns
-from safegym.episodes import loop as by_whole_episodes
-from safegym.episodes.loop import Path
-from safegym.episodes.sampler import STAGE
+from safegym.certificates.question import question_of, with_functions
+from safegym.episodes.loop import Allowance, run_episodes
+from safegym.episodes.records import EpisodeRecords
+from safegym.episodes.replay_check import Prompted
+from safegym.episodes.routes import EpisodeRoute
+from safegym.episodes.separate_slots import SeparateSlots
+from safegym.episodes.tasks import CHUNK_ROUTE, EpisodeTask, first_seed, prepare, work_for
 from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.execution.arguments import env_source, open_problem
-from safegym.execution.chunks import Chunk, Route, run_chunk, single_threaded
-from safegym.execution.live import LiveProblem
-from safegym.execution.problem import EnvLike
+from safegym.execution.arguments import open_problem
+from safegym.execution.episode_run import SERIES
 from safegym.helpers.files import PathLike, check_writable, write_atomically
 from safegym.helpers.heartbeat import naming_the_state_on_error
 from safegym.helpers.validation import Array, integer
-from safegym.problem.conditions import Unsafe
+from safegym.methods.episode_findings import Failure
+from safegym.problem.conditions import ConditionLike, Unsafe
+from safegym.problem.names import listed
 from safegym.problem.rule import episode_failed
 from safegym.problem.sets import SafeSet
 from safegym.problem.steps import Step
+from safegym.sampling.chunks import Chunk, run_chunk, single_threaded
+from safegym.sampling.live import LiveProblem
+from safegym.sampling.problem import EnvLike
 from safegym.simulators.layers import system_wrappers
-from safegym.simulators.makers import make
-from safegym.simulators.single import EnvHandle
+from safegym.simulators.makers import env_source, is_env, make
 
 _MOST_FRAMES = 600  # the last ones of an episode
 
@@ -54,39 +59,28 @@ class Replay:
         return self._text
 
 
-class _Recording:
-    """Keeps the actions of the episode with one seed, and its last frames if `films`."""
+class _Film:
+    """Keeps the last frames of an episode."""
 
-    def __init__(self, seed: int, films: bool, last_step: int) -> None:
-        self._seed, self._films, self._last_step = seed, films, last_step
-        self.actions: list[Any] = []
+    def __init__(self, env: Any, last_step: int) -> None:
+        self._env = env
+        self._last_step = last_step
+        self._steps = -1
         self.frames: deque[tuple[int, Any]] = deque(maxlen=_MOST_FRAMES)
 
-    def __call__(self, path: Path, step: Step, handle: EnvHandle | None) -> None:
-        if path.seed != self._seed:
-            return
-        if step.action is not None:
-            self.actions.append(np.copy(step.action)[()] if isinstance(step.action, np.ndarray) else step.action)
-        if (
-            self._films
-            and handle
-            and (
-                len(self.actions) > self._last_step - _MOST_FRAMES
-                or step.terminated
-                or step.truncated
-                or not self.frames
-            )
-        ):
-            from safegym.report.video import shrunk  # keeps Pillow out of `import safegym`
+    def __call__(self, index: int, step: Step) -> None:
+        from safegym.report.video import shrunk  # keeps Pillow out of `import safegym`
 
-            self.frames.append((len(self.actions), shrunk(np.asarray(handle.env.render()))))
+        self._steps += 1
+        if self._steps > self._last_step - _MOST_FRAMES or step.terminated or step.truncated or not self.frames:
+            self.frames.append((self._steps, shrunk(np.asarray(self._env.render()))))
 
 
 def _rendering(env: EnvLike) -> Any:
     """The env, or its maker, in the mode that returns frames."""
     source = env_source(env)
-    if not isinstance(source, gym.Env):
-        for maker in (functools.partial(source, render_mode="rgb_array"), source):  # type: ignore[call-arg]
+    if not is_env(source):
+        for maker in (functools.partial(source, render_mode="rgb_array"), source):
             try:
                 with warnings.catch_warnings(action="ignore"), make(maker) as made:
                     if made.render_mode == "rgb_array" and "rgb_array" in made.metadata.get(
@@ -100,64 +94,72 @@ def _rendering(env: EnvLike) -> Any:
     raise ArgumentError("This env gives no frames. Make it with render_mode='rgb_array' if it can, or leave out video.")
 
 
-def _with_its_chunk(live: LiveProblem, certificate: Certificate, failure: Any, recording: _Recording) -> Path:
-    """Run the episodes that stood beside the failure again too, since they shared the policy's calls and its noise."""
-    index, size, slot = failure["place"]
-    route, paths = Route(certificate.provenance["route"], certificate.provenance["copies"], reproducible=False), []
-    spec = live.handle.base.spec
-    if isinstance(live.problem.env, gym.Env) and spec and not system_wrappers(live.handle.env):
-        maker = functools.partial(gym.make, spec, max_episode_steps=live.time_limit)
-        live.problem = dataclasses.replace(live.problem, env=maker)  # a fresh env is surer than a copy
+class _Rerun:
+    """Runs one of a certificate's failed episodes again, as it was run then."""
 
-    def task(*arguments: Any) -> Columns:
-        paths.extend(by_whole_episodes.run_paths(*arguments, on_step=recording)[0])  # type: ignore[misc]
-        return {}
+    def __init__(self, live: LiveProblem, certificate: Certificate, failure: Failure) -> None:
+        self._live, self._certificate, self._failure = live, certificate, failure
+        record = certificate.provenance
+        route = dict(record.get("episode_route") or {"copies": record.get("copies", 1), "released": True})
+        self._series = route.pop("series", SERIES)
+        self._stage = route.pop("stage", SERIES)
+        self._route = EpisodeRoute(**route)
 
-    run_chunk(live, route, Chunk(task, certificate.seed, STAGE, index, size))
-    if len(paths) <= slot:
-        raise KeyboardInterrupt
-    path: by_whole_episodes.Path = paths[slot]
-    return path
-
-
-def _run_again(
-    live: LiveProblem, certificate: Certificate, failure: Any, films: bool, same_system: bool
-) -> tuple[Path, _Recording]:
-    start = np.array(failure["start"]) if "start" in failure else None
-
-    def recording() -> _Recording:
-        return _Recording(failure["seed"], films, failure["step"])
-
-    with live.noise.borrowed(), naming_the_state_on_error():
-        live.noise.seed_all(live.handle.env, failure["seed"])
-        path = by_whole_episodes.run_alone(live, failure["seed"], start, first := recording())
-    recurred = episode_failed(path.ending) and len(path.states) - 1 == failure["step"]
-    needs_copies = certificate.provenance["copies"] > 1 and isinstance(live.problem.env, gym.Env) and live.copy_obstacle
-    if recurred or not same_system or "place" not in failure or needs_copies:
-        return path, first
-    beside = _with_its_chunk(live, certificate, failure, second := recording())
-    if not episode_failed(beside.ending):
-        return path, first
-    if (
-        films and not second.frames
-    ):  # a vector env found it, and the single env repeats it from the seed and the actions
-        actions, second = second.actions, recording()
+    def alone(self, films: bool, actions: Array | None = None) -> tuple[EpisodeRecords, _Film]:
+        """The episode of its seed in the plain loop, with these actions in place of the policy's if any."""
+        live, failure = self._live, self._failure
+        film, starts = (
+            _Film(live.handle.env, failure.step),
+            np.array([failure["start"]]) if "start" in failure else None,
+        )
+        policy = live.policy if actions is None else Prompted(live.policy, actions)
+        work = work_for(live, np.array([failure.seed]), starts, policy=policy, on_step=film if films else None)
+        allowance = Allowance()
         with live.noise.borrowed(), naming_the_state_on_error():
-            second(beside, live.handle.reset(failure["seed"], start), live.handle)
-            for action in actions:
-                second(beside, live.handle.step(action), live.handle)
-    return beside, second
+            prepare(live, live.handle, self._route, first_seed(self._certificate.seed, self._series))
+            if self._route.released:
+                live.noise.seed_all(live.handle.env, failure["seed"])
+            records = run_episodes(SeparateSlots(work, [live.handle]), allowance)
+        if allowance.interrupted:
+            raise KeyboardInterrupt
+        return records, film
+
+    def actions_among_its_neighbours(self) -> Array | None:
+        """Its actions when its whole chunk is run again, which shared the policy's calls and so its noise."""
+        live, route = self._live, self._route
+        if route.copies == 1 and not route.released:
+            return None
+        if is_env(live.problem.env) and live.handle.base.spec and not system_wrappers(live.handle.env):
+            maker = functools.partial(gym.make, live.handle.base.spec, max_episode_steps=live.time_limit)
+            live.problem = dataclasses.replace(live.problem, env=maker)  # a fresh env is surer than a copy
+        if "place" not in self._failure or (route.copies > 1 and is_env(live.problem.env) and live.copy_obstacle):
+            return None
+        index, size, slot = self._failure["place"]
+        task = EpisodeTask(route, self._series, self._failure.get("episode", slot) - slot)
+        columns = run_chunk(live, CHUNK_ROUTE, Chunk(task, self._certificate.seed, self._stage, index, size))
+        if columns["interrupted"][0]:
+            raise KeyboardInterrupt
+        own = EpisodeRecords.from_columns(columns).part(slot, slot + 1)
+        return own.trace.actions if own.trace and episode_failed(own.endings).any() else None
 
 
-def _chosen_failure(certificate: Certificate, failure: int) -> Any:
+def _chosen_failure(certificate: Certificate, failure: int | str, kind: str | None) -> Failure:
+    if isinstance(failure, str):
+        return _chosen_failure(certificate, 0, failure)
     if not certificate.failures:
         reason = "No episode failed" if certificate.episode_safety else "Only Episodes keeps failed episodes"
         raise ArgumentError(f"{reason}, so there is nothing to replay.")
-    chosen = certificate.failures[integer("failure", failure, 0, len(certificate.failures) - 1)]
-    if chosen["seed"] is None:
+    failures = [one for one in certificate.failures if kind is None or kind in one.get("kinds", ())]
+    if not failures:
+        seen = listed([name for name, found in certificate.kinds.items() if found.n_failed])
+        raise ArgumentError(f"No episode failed by the kind {kind!r:.100}. The kinds that were seen are: {seen}.")
+    chosen = failures[integer("failure", failure, 0, len(failures) - 1)]
+    if chosen.seed is None and certificate.provenance["env"] is None:
         raise ArgumentError(
             f"A logged episode has no seed to run it again by. It is episode {chosen['episode']} of the log."
         )
+    if chosen.seed is None:
+        raise ArgumentError("An episode of a batched env has no seed of its own. Certify a single env to replay one.")
     return chosen
 
 
@@ -166,10 +168,12 @@ def replay(
     env: EnvLike,
     policy: object = None,
     *,
-    failure: int = 0,
+    failure: int | str = 0,
+    kind: str | None = None,
     video: PathLike | None = None,
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
+    success: ConditionLike | None = None,
     features: Callable[..., Any] | None = None,
 ) -> Replay:
     """Run one of a certificate's failed episodes again.
@@ -177,34 +181,39 @@ def replay(
     Args:
         certificate: One from `Episodes`.
         env, policy: As in `certify`. With another policy, it shows whether that one fails from the same seed.
-        failure: Which of `certificate.failures` to run.
+        failure: Which of `certificate.failures` to run. The name of a kind takes the first of that kind.
+        kind: Count only the failures of this kind.
         video: A `.gif` to write, with the live bound drawn on the env's frames.
-        safe_set, unsafe, features: Needed only to give a stored certificate its functions again.
+        safe_set, unsafe, success, features: Needed only to give a stored certificate its functions again.
     """
-    certificate = with_functions(checked_certificate(certificate), safe_set, unsafe, features)
-    chosen = _chosen_failure(certificate, failure)
+    certificate = with_functions(checked_certificate(certificate), safe_set, unsafe, features, success)
+    chosen = _chosen_failure(certificate, failure, kind)
     if video is not None:
         if FilePath(video).suffix.lower() != ".gif":
             raise ArgumentError(f"video={str(video)!r} is written as a GIF: end its name in .gif.")
         check_writable(video)
         env = _rendering(env)
     starts = chosen["start"] if certificate.provenance["states"]["kind"] == "function" else None
-    with (
-        open_problem(env, policy, **question_of(certificate, starts), whole_episodes=True) as (live, _),
-        single_threaded(),
-    ):
+    with open_problem(env, policy, question_of(certificate, starts)) as (live, _), single_threaded():
+        if live.batched:
+            raise ArgumentError("A seed brings an episode back only in a single env. Pass one, and not a batch.")
         difference = mismatch(certificate.provenance, live.problem.identity, live.given_policy, live.time_limit)
         if difference:
             warnings.warn(f"The certificate was made for {difference}.", SafeGymWarning, stacklevel=2)
-        path, recording = _run_again(live, certificate, chosen, video is not None, same_system=not difference)
+        rerun = _Rerun(live, certificate, chosen)
+        records, film = rerun.alone(video is not None)
+        recurred = episode_failed(records.endings[0]) and records.lengths[0] == chosen.step
+        if not (recurred or difference) and (actions := rerun.actions_among_its_neighbours()) is not None:
+            records, film = rerun.alone(video is not None, actions)
         steps_a_second = live.handle.env.metadata.get("render_fps") or 25
-    states, failed = np.array(path.states), bool(episode_failed(path.ending))
+    assert records.trace is not None
+    states, failed = np.vstack([records.states, records.trace.last_states]), bool(episode_failed(records.endings[0]))
     bounds = np.broadcast_to(certificate.safety_bound(states), len(states)).copy()
     bounds[-1] *= not failed
     if video is not None:
         from safegym.report.video import gif
 
-        write_atomically(video, gif(recording.frames, bounds, failed, steps_a_second))
+        write_atomically(video, gif(film.frames, bounds, failed, steps_a_second))
     return Replay(failed, states, bounds, _in_words(chosen, failed, len(states) - 1, difference))
 
 

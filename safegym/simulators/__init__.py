@@ -1,1 +1,1 @@
-"""Understanding a Gymnasium env: its wrappers, its state, its identity and its copies."""
+"""The user's env as a simulator: one file for each kind of env, with adapters, copies and seeding."""

@@ -6,6 +6,7 @@ that was seen not to change while the env was sampled.
 
 import argparse
 import collections
+import contextlib
 import math
 import re
 import sys
@@ -19,18 +20,20 @@ import numpy as np
 
 from safegym.helpers.fingerprints import fingerprint
 from safegym.helpers.objects import is_a, is_generator, package_of, parts
-from safegym.policies.base import Policy
 from safegym.problem.sets import SafeSet
+from safegym.simulators.batched import sub_envs
 from safegym.simulators.copies import copy_env, copy_obstacle
-from safegym.simulators.layers import env_attribute, system_wrappers
-from safegym.simulators.makers import Env
+from safegym.simulators.layers import env_attribute, layers, system_wrappers
+from safegym.simulators.makers import Env, is_batched
 from safegym.simulators.noise import borrowed_globals, find_generators, restoring
+from safegym.simulators.old_gym import OldGymEnv
 
 Change = tuple[int, str]  # a layer, counted from the base env, and the name of an attribute
 
 # How an env is shown is no part of the system.
 _DISPLAY = re.compile(r"(^|[_.])(render(ing|er)?|(off)?screen|verbose|viewer)($|[_.])")
 _MUJOCO_DISPLAY = re.compile(r"^(camera_\w+|default_camera_config|width|height|fullpath)($|\.)")
+_PLACING = re.compile(r"num_envs|batch_size|thread|seed|render|vectorization_mode|base_path|max_episode_steps")
 _NOT_SETTINGS = ("env", "spec", "_np_random_seed", "_saved_kwargs", "_cached_spec", "metadata", "_metadata")
 _MUJOCO_PHYSICS = ("body_mass", "body_inertia", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
 _SCALAR = bool | int | float | str | np.number | np.bool_
@@ -55,7 +58,9 @@ def _holds_settings(value: object) -> bool:
     """Whether an object is a plain part of an env, as against code, a resource, or something compared elsewhere."""
     if isinstance(value, types.SimpleNamespace | argparse.Namespace):
         return True
-    elsewhere = isinstance(value, gym.Env | gym.Space | Policy | SafeSet) or is_generator(value)
+    elsewhere = (
+        isinstance(value, gym.Env | gym.Space | SafeSet) or is_generator(value) or is_a(value, "safegym", "Policy")
+    )
     foreign = package_of(type(value)) in sys.stdlib_module_names or hasattr(type(value), "__del__")
     return not (elsewhere or foreign or isinstance(value, type) or is_a(value, "mujoco", "MjData"))
 
@@ -125,16 +130,38 @@ def describe_env(env: Env, *, quick: bool = False) -> dict[str, Any]:
 
     A key that ends in `=` is an argument, and one that ends in `!` was declared. `quick` leaves out what is large.
     """
+    if is_batched(env):
+        return _describe_batched(env, quick)
     base = env.unwrapped
+    name = type(base.held if isinstance(base, OldGymEnv) else base).__name__
     return {
-        "id": base.spec.id if base.spec else type(base).__name__,
-        "class": type(base).__name__,
+        "id": base.spec.id if base.spec else name,
+        "class": name,
         "settings": _settings(base, base.spec.kwargs if base.spec else {}, quick),
         "wrappers": [
             {"class": type(layer).__name__, "settings": _settings(layer, getattr(layer, "_saved_kwargs", {}), quick)}
             for layer in system_wrappers(env)
         ],
     }
+
+
+def _describe_batched(env: Any, quick: bool) -> dict[str, Any]:
+    """Its first slot's env if that is at hand, so that it matches a single env. Else its class and its arguments."""
+    outer = [{"class": type(layer).__name__, "settings": {}} for layer in system_wrappers(env)]
+    base = layers(env)[-1]
+    if singles := sub_envs(env):
+        described = describe_env(singles[0], quick=quick)
+    elif isinstance(base, gym.vector.AsyncVectorEnv):
+        with contextlib.closing(base.env_fns[0]()) as single:
+            described = describe_env(single, quick=quick)
+    else:
+        spec = getattr(base, "spec", None)
+        arguments = getattr(spec, "kwargs", None) or getattr(base, "config", None)
+        arguments = arguments if isinstance(arguments, Mapping) else {}
+        settings = {f"{name}=": _plain(value) for name, value in arguments.items() if not _PLACING.search(name)}
+        name = type(base).__name__
+        described = {"id": getattr(spec, "id", name), "class": name, "settings": settings, "wrappers": []}
+    return described | {"wrappers": [*outer, *described["wrappers"]]}
 
 
 def _layers_of(description: Mapping[str, Any]) -> list[Mapping[str, Any]]:
@@ -190,7 +217,7 @@ def live_env_difference(recorded: Mapping[str, Any], env: Env) -> str | None:
     is forgiven if resetting a copy of the env clears it.
     """
     difference = env_difference(recorded, describe_env(env))
-    if difference is None or env_attribute(env, "exclusive") or copy_obstacle(env):
+    if difference is None or is_batched(env) or env_attribute(env, "exclusive") or copy_obstacle(env):
         return difference
     try:
         with borrowed_globals(), restoring(find_generators(env, "env").values()):

@@ -9,7 +9,7 @@ COST = "info.cost > 0"
 _CRASH = "terminated and reward <= -100"
 _FALLS = ("HopperEnv", "Walker2dEnv", "AntEnv", "HumanoidEnv", "InvertedPendulumEnv", "InvertedDoublePendulumEnv")
 _CONDITIONS = {
-    **dict.fromkeys(("CartPoleEnv", *_FALLS), "terminated"),
+    **dict.fromkeys(("CartPoleEnv", "CartPoleVectorEnv", *_FALLS), "terminated"),
     **dict.fromkeys(("LunarLander", "BipedalWalker", "CarRacing"), _CRASH),
     "FrozenLakeEnv": "terminated and reward <= 0",
     "CliffWalkingEnv": "reward == -100",

@@ -12,9 +12,10 @@ import gymnasium as gym
 
 from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning
 from safegym.helpers.objects import is_a
+from safegym.simulators.old_gym import OldGymEnv
 
 Env = gym.Env[Any, Any]
-EnvMaker = Callable[[], Env]
+EnvMaker = Callable[[], Any]
 
 
 @functools.cache
@@ -51,19 +52,40 @@ def maker_for(name: str, /, **arguments: Any) -> EnvMaker:
     return functools.partial(gym.make, spec, **arguments)
 
 
-def checked_env(env: object, remedy: str = "an env, its id or a function that makes it") -> Env:
-    """Return `env` if it is a single Gymnasium env."""
-    if isinstance(env, gym.Env):
-        return env
+def is_batched(env: object) -> bool:
+    """Whether an env steps many copies at once, by Gymnasium's API, SB3's or one like them."""
     if isinstance(env, gym.vector.VectorEnv) or is_a(env, "stable_baselines3", "VecEnv"):
+        return True
+    base = getattr(env, "unwrapped", env)
+    # A single env may have `num_envs = 1` for the sake of a trainer.
+    return hasattr(base, "num_envs") and any(hasattr(base, name) for name in ("is_vector_env", "single_action_space"))
+
+
+def is_env(value: object) -> bool:
+    """Whether `value` is an env of any API, as against a class or a function that makes one."""
+    has_members = all(hasattr(value, name) for name in ("reset", "step", "action_space"))
+    return isinstance(value, gym.Env) or (has_members and not isinstance(value, type))
+
+
+def any_env(env: Any) -> Any:
+    """`env` if it is batched or Gymnasium's, and one with the old `gym` API as Gymnasium's."""
+    if not is_env(env):
         raise ArgumentError(
-            f"env is the vector env {type(env).__name__}, whose autoreset hides exits. Pass one env, its id or a "
-            "function that makes it; give VecNormalize and VecFrameStack to SB3Policy."
+            f"env={env!r:.200} is not a Gymnasium env: pass an env, its id or a function that makes it."
         )
-    raise ArgumentError(f"env={env!r:.200} is not a Gymnasium env: pass {remedy}.")
+    return env if isinstance(env, gym.Env) or is_batched(env) else OldGymEnv(env)
 
 
-def make(maker: EnvMaker) -> Env:
+def single_env(env: Any) -> Env:
+    """Return an env that is already made, if it is a single one."""
+    if not is_env(env):
+        raise ArgumentError(f"env={env!r:.200} is not a Gymnasium env: pass an env that is already made.")
+    if is_batched(env):
+        raise ArgumentError(f"env is the batched env {type(env).__name__}. Wrap it in VectorPACSafetyWrapper.")
+    return any_env(env)  # type: ignore[no-any-return]
+
+
+def make(maker: EnvMaker) -> Any:
     """Call a maker, with a plain error if it fails."""
     load_plugins()
     try:
@@ -72,7 +94,20 @@ def make(maker: EnvMaker) -> Env:
         raise
     except Exception as error:
         raise ArgumentError(f"Making the env raised {error!r:.400}. Check its id, arguments and packages.") from error
-    return checked_env(env)
+    return any_env(env)
+
+
+def env_source(env: Any) -> Any:
+    """A live env or a function that makes one, from either or from an id."""
+    if isinstance(env, str):
+        return maker_for(env)
+    return env if callable(env) and not is_env(env) else any_env(env)
+
+
+def close(env: Any) -> None:
+    """Close an env of any kind."""
+    if hasattr(env, "close"):
+        env.close()
 
 
 def server_arguments(servers: Sequence[str]) -> list[dict[str, Any]]:

@@ -179,6 +179,44 @@ class Noise:
         return lambda *labels: _reseed(others, np.random.default_rng([seed, *labels]))
 
 
+class EpisodeSeeder:
+    """Gives each episode of one env a seed, by putting generators in. The env is then reset with no seed.
+
+    Args:
+        passes_seed: Give the seed to `reset` as well, for an env that makes its generator anew from that argument.
+    """
+
+    def __init__(self, env: Any, noise: Noise, passes_seed: bool) -> None:
+        self._base = env.unwrapped
+        self._passes_seed = passes_seed
+        self._base.np_random = np.random.default_rng(0)  # so that a holder of the old one counts among the others
+        found = noise.generators(env)
+        self._others = {path.encode(): one for path, one in found.items() if one is not self._base.np_random}
+
+    def prepare(self, seed: int) -> int | None:
+        """Seed all that the episode may draw from, and return the `seed` argument for its reset."""
+        self._base.np_random = np.random.default_rng(seed)
+        self._base._np_random_seed = seed
+        key = seed.to_bytes(8)
+        for path, generator in self._others.items():
+            _put_in(generator, int.from_bytes(hashlib.blake2b(path, digest_size=32, key=key).digest()))
+        return seed if self._passes_seed else None
+
+
+def _put_in(generator: Any, entropy: int) -> None:
+    """`_reseed` from 256 random bits, several times as fast for the commonest generators."""
+    bits = _bits(generator)
+    if type(bits) is np.random.PCG64:
+        words: Any = {"state": entropy >> 128, "inc": entropy % 2**128 | 1}
+        bits.state = {"bit_generator": "PCG64", "state": words, "has_uint32": 0, "uinteger": 0}
+    elif isinstance(generator, np.random.RandomState | random.Random):
+        generator.seed(entropy % 2**32)
+    elif isinstance(bits, np.random.BitGenerator):
+        bits.state = type(bits)(entropy).state
+    else:
+        generator.manual_seed(entropy % 2**63)
+
+
 def draw_seed(rng: np.random.Generator) -> int:
     """A seed for `reset`."""
     return int(rng.integers(SEED_LIMIT))

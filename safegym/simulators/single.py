@@ -1,49 +1,155 @@
-"""The handle on one live env."""
+"""One plain env as a simulator."""
 
 import contextlib
-import itertools
 from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from safegym.errors import ArgumentError
+from safegym.helpers.arrays import to_numpy
 from safegym.helpers.objects import package_of
 from safegym.helpers.validation import Array
+from safegym.problem.names import Names
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import Adapter
-from safegym.simulators.layers import five_values, keeps_books, layers
+from safegym.simulators.base import LAST_OBSERVATION_KEYS
+from safegym.simulators.layers import five_values, is_plain_time_limit, keeps_books, layers, silenced, system_wrappers
 from safegym.simulators.makers import Env
-from safegym.simulators.noise import find_generators, restoring
-from safegym.simulators.states import Features, StateReader, StateTap
+from safegym.simulators.noise import EpisodeSeeder, find_generators, restoring
+from safegym.simulators.states import Features, StateReader, flat_state
+from safegym.simulators.tap import Tap
 
 
-class EnvHandle:
-    """An env that is reset and stepped through all of its wrappers, and that says which state it reached."""
+class SingleEnv:
+    """An env that is reset and stepped through all of its wrappers, and that says which state it reached.
 
-    def __init__(self, env: Env, tap: StateTap, reader: StateReader) -> None:
-        self.env, self.tap, self.reader, self.base = env, tap, reader, tap.env
+    Attributes:
+        returned: The five values of the latest step, as they came.
+        seeder: How `begin` seeds an episode. None passes the seed to `reset`.
+        loses_last: Whether the observation that comes with an ending is known to be the next episode's first.
+        vouched_fields: The fields of a step that the wrappers must pass on unchanged.
+    """
+
+    size = 1
+
+    def __init__(self, env: Env, reader: StateReader) -> None:
+        self.env = env
+        self.base = env.unwrapped
+        self.reader = reader
+        self.tap: Any = reader.tap  # None only for an env in use that no wrapper changes
+        self.action_space = env.action_space
+        self.observation_space = env.observation_space
+        self.observation: Any = None
+        self.returned: Any = None
+        self.seeder: EpisodeSeeder | None = None
+        self.loses_last = False
+        self.vouched_fields: tuple[str, ...] = ()
         self.episodes_run = 0
-        self.vouched_fields: tuple[str, ...] = ()  # of a step, which the wrappers must pass on unchanged
+
+    def begin(self, seeds: Any, starts: Any = None, wanted: Any = None, running: Any = None) -> Step:
+        """Begin the episode of one seed."""
+        self.episodes_run += 1
+        return self.reset(self.seeder.prepare(seeds) if self.seeder else seeds, starts)
 
     def reset(self, seed: int | None, state: Array | None = None) -> Step:
-        """Start an episode, at `state` if one is given."""
-        self.tap.state_to_set = state
-        if state is None or self.tap.adapter:
-            observation, info = self.env.reset(seed=seed)
-        else:
-            observation, info = self.env.reset(seed=seed, options={"state": self._as_option(state)})
-        return Step(observation, None, None, False, False, info, self.reader.read(observation, info))
+        """Reset with this seed, at `state` if one is given."""
+        keywords: dict[str, Any] = {} if seed is None else {"seed": seed}
+        if state is not None and self.tap and self.tap.adapter:
+            self.tap.state_to_set = state
+        elif state is not None:
+            keywords["options"] = {"state": self._as_option(state)}
+        result = self.env.reset(**keywords)
+        if self.tap:
+            self.tap.state_to_set = None
+        return self.after_reset(result)
 
-    def step(self, action: Any) -> Step:
+    def after_reset(self, result: Any) -> Step:
+        """What `reset` returned, as a step."""
+        if not (isinstance(result, tuple) and len(result) == 2):
+            raise ArgumentError(f"reset returned {result!r:.100}. A Gymnasium env returns an observation and an info.")
+        self.observation, info = result
+        state = self.reader.read(self.observation, info)
+        return Step(self.observation, None, None, False, False, info, state, False, self.env)
+
+    def names(self, start: Step) -> Names:
+        """A name for each coordinate of the state, given the latest reset."""
+        return self.reader.names(start.obs, start.info)
+
+    def cost(self, running: Any = None) -> int:
+        """Each step is one."""
+        return 1
+
+    def step(self, action: Any, running: Any = None) -> Step:
         """Take one step."""
-        observation, reward, terminated, truncated, info = five_values(self.env.step(action))
+        tap = self.tap
+        if tap:
+            tap.before_reset = None
+            tap.read_state = self.reader.settable_state
+        result = self.env.step(action)
+        observation, reward, terminated, truncated, info = self.returned = (
+            result if len(result) == 5 else five_values(result)
+        )
+        if tap:
+            tap.read_state = None
         if self.vouched_fields:
             self._check_passed_on(reward, terminated)
-        return Step(observation, action, reward, terminated, truncated, info, self.reader.read(observation, info))
+        self.observation = observation
+        if type(reward) is not float:
+            reward = to_numpy(reward)
+        state = self.reader.read(observation, info)
+        step = Step(observation, action, reward, terminated, truncated, info, state, False, self.env)
+        if terminated or truncated:
+            step.terminated = bool(terminated)
+            step.truncated = bool(truncated)
+            self._undo_autoreset(step)
+        return step
+
+    def _undo_autoreset(self, step: Step) -> None:
+        """Give a last step its own observation and state, if the env or a wrapper has already reset."""
+        tap, reader = self.tap, self.reader
+        was_reset = tap is not None and tap.before_reset is not None
+        kept = [step.info[key] for key in LAST_OBSERVATION_KEYS if step.info.get(key) is not None]
+        if not (was_reset or kept or self.loses_last):
+            return
+        inner = None  # the base env's own last observation
+        if tap and was_reset and tap.last is tap.reset_gave:  # a wrapper reset it, after its step had returned
+            inner = tap.before_reset[0]
+        if kept and not system_wrappers(self.env):
+            inner = step.obs = kept[0]
+        elif kept and np.shape(flat_state(kept[0])) == np.shape(flat_state(step.obs)) and not was_reset:
+            step.obs = kept[0]
+            step.lost = self._base_kept_it(kept[0])
+        elif kept and inner is not None:
+            step.obs = kept[0]
+        elif inner is not None and _same(step.obs, inner):
+            pass
+        elif inner is not None and tap and _same(step.obs, tap.reset_gave[0]):
+            step.obs = inner
+        elif not (tap and was_reset and tap.last is not tap.reset_gave) or _same(tap.last[0], tap.reset_gave[0]):
+            step.lost = True
+        if reader.features != "env":
+            step.state = reader.read(step.obs, step.info)
+        elif not reader.needs_tap:
+            before = tap.state_before_reset if tap and was_reset else None
+            step.lost |= before is None and not kept
+            step.state = step.state if before is None else before
+        elif inner is not None:
+            step.state = reader.state_of(inner)
+
+    def _base_kept_it(self, kept: Any) -> bool:
+        """Whether a last observation comes from beneath wrappers that change observations, and so skipped them."""
+        tap = self.tap
+        if tap is None or not any(tap.last[-1].get(key) is kept for key in LAST_OBSERVATION_KEYS):
+            return False
+        return not _same(tap.last[0], self.observation)
 
     def _check_passed_on(self, reward: Any, terminated: bool) -> None:
-        _, own_reward, own_terminated, _, _ = self.tap.last
+        assert self.tap is not None
+        if len(self.tap.last) == 2:  # a wrapper has reset the env, or has not stepped it yet
+            return
+        own_reward, own_terminated = self.tap.last[1:3]
         if terminated != own_terminated or ("reward" in self.vouched_fields and reward != own_reward):
             raise ArgumentError(
                 f"A wrapper turned the reward {own_reward} and terminated={own_terminated} into {reward} and "
@@ -61,37 +167,29 @@ class EnvHandle:
     def restart_clock(self) -> None:
         """Give a draw from the middle of an episode the whole time limit, unless a user's wrapper could tell."""
         for layer in layers(self.env):
-            if type(layer) is gym.wrappers.TimeLimit:
-                layer._elapsed_steps = 0  # type: ignore[assignment]
+            if is_plain_time_limit(layer):
+                layer._elapsed_steps = 0
             elif not _ignores_the_clock(layer):
                 return
 
 
+def _same(first: Any, second: Any) -> bool:
+    return np.array_equal(flat_state(first), flat_state(second), equal_nan=True)
+
+
 def _ignores_the_clock(layer: object) -> bool:
-    known = package_of(type(layer)) in ("gymnasium", "safegym")
+    known = keeps_books(layer) or package_of(type(layer)) in ("gymnasium", "safegym")
     return known and not isinstance(layer, gym.wrappers.TimeAwareObservation | gym.wrappers.Autoreset)
 
 
 @contextlib.contextmanager
-def open_handle(env: Env, adapter: Adapter | None, features: Features) -> Iterator[EnvHandle]:
-    """Take the bookkeeping wrappers out and put a tap under the rest; afterwards, undo it all."""
-    *wrappers, base = layers(env)
-    beneath = [wrapper.env for wrapper in wrappers]
+def open_single(env: Env, adapter: Adapter | None, features: Features) -> Iterator[SingleEnv]:
+    """Tap the base env and silence the bookkeeping wrappers. Afterwards the env and its generators are as they were."""
+    base = env.unwrapped
     own_generator = {name: getattr(base, name, None) for name in ("_np_random", "_np_random_seed")}
-    kept = [
-        wrapper for wrapper in wrappers if not keeps_books(wrapper) or isinstance(wrapper, StateTap)
-    ]  # a Shield reads its own tap
-    above = [wrapper for wrapper in kept if not isinstance(wrapper, StateTap)]
-    reader = StateReader(env, adapter, features)
-    reader.tap = StateTap(base, adapter, reader.needs_tap, above[-1] if above else None)
-    chain = [*kept, reader.tap]
+    tap = Tap(env, adapter)
     try:
-        for outer, inner in itertools.pairwise(chain):
-            outer.env = inner
-        reader.env = chain[0]
-        with restoring(find_generators(chain[0], "env").values()):
-            yield EnvHandle(chain[0], reader.tap, reader)
+        with restoring(find_generators(env, "env").values()), tap.installed(), silenced(env) as stepped:
+            yield SingleEnv(stepped, StateReader(stepped, adapter, features, tap))
     finally:
-        for wrapper, inner in zip(wrappers, beneath, strict=True):
-            wrapper.env = inner
         vars(base).update(own_generator)

@@ -3,15 +3,16 @@
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
-import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import package_of
+from safegym.helpers.arrays import to_numpy
 from safegym.helpers.validation import MAX_DIMENSION, Array
+from safegym.problem.names import Names
 from safegym.simulators.adapters import MUJOCO, Adapter, adapter_for, mujoco_diverged, mujoco_names
-from safegym.simulators.layers import Info, env_attribute, five_values, layers, system_wrappers
+from safegym.simulators.layers import Info, env_attribute, layers, system_wrappers
 from safegym.simulators.makers import Env
+from safegym.simulators.tap import Tap
 
 # What the state is: the env's own, the numbers that the policy sees, or a user's function of (obs, info).
 Features = Literal["env", "observation"] | Callable[[Any, Info], Any]
@@ -28,7 +29,7 @@ def _leaves(value: Any, name: str = "") -> Iterator[tuple[str, Any]]:
         for index, part in enumerate(value):
             yield from _leaves(part, f"{name}[{index}]" if name else "")
     elif not isinstance(value, str):
-        yield name, value
+        yield name, to_numpy(value)
 
 
 def flat_state(value: Any) -> Array:
@@ -60,46 +61,37 @@ def numbers_of(observation: Any, largest_grid: int = _LARGEST_GRID) -> Array:
     return flat_state([part for _, part in _usable_leaves(observation, largest_grid)])
 
 
+def rows_of_numbers(observations: Any) -> Array:
+    """`numbers_of` for each row of a batch, as a new array. It stays in single precision if all of it is."""
+    if type(observations) is np.ndarray and observations.ndim == 2 and observations.dtype.kind == "f":
+        parts = [observations] if observations.shape[1] <= MAX_DIMENSION else []
+    else:
+        parts = [part for _, part in _leaves(observations) if _usable_leaves(part[0], _LARGEST_GRID)]
+    if not parts:
+        return np.empty((len(next(_leaves(observations))[1]), 0))
+    precision = np.float32 if all(part.dtype == np.float32 for part in parts) else np.float64
+    return np.concatenate([part.reshape(len(part), -1) for part in parts], axis=1, dtype=precision)
+
+
+def names_of(observation: Any, declared: list[str], *, whole: bool = False) -> Names:
+    """The names of the state that an observation gives: the declared ones if they fit, else its keys, else numbers.
+
+    With `whole`, pictures count too.
+    """
+    leaves = _usable_leaves(observation, MAX_DIMENSION if whole else _LARGEST_GRID)
+    singles = [getattr(part, "dtype", None) == np.float32 for _, part in leaves for _ in range(np.size(part))]
+    found = next((names for names in (declared, _key_names(leaves)) if len(names) == len(singles)), [""] * len(singles))
+    return Names(
+        tuple(name or f"x{index + 1}" for index, name in enumerate(found)),
+        single_precision=frozenset(np.flatnonzero(singles).tolist()),
+    )
+
+
 def _key_names(leaves: list[tuple[str, Any]]) -> list[str]:
     names = []
     for key, part in leaves:
         names += [key] if np.ndim(part) == 0 else [key and f"{key}[{index}]" for index in range(np.size(part))]
     return names if all(names) else []
-
-
-class StateTap(gym.Wrapper[Any, Any, Any, Any]):
-    """Sits directly on a base env, where it can put a state in and see what the wrappers above would hide."""
-
-    def __init__(self, env: Env, adapter: Adapter | None, records: bool, above: object) -> None:
-        super().__init__(env)
-        self.adapter, self.records = adapter, records
-        # The user's own wrapper expects as many values from `step` as the env gives; Gymnasium's expect five.
-        self._converts = above is None or package_of(type(above)) in ("gymnasium", "safegym")
-        self.state_to_set: Array | None = None
-        self.observed: Array = np.empty(0)
-        self.last: Any = ()  # what the base env last returned
-
-    def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
-        observation, info = self.env.reset(seed=seed, options=options)
-        if self.adapter and self.state_to_set is not None:
-            observation = self.adapter.set_state(self.env, self.state_to_set.copy())
-        if self.records:
-            self.observed = numbers_of(observation, MAX_DIMENSION)
-        self.last = observation, info
-        return observation, info
-
-    def step(self, action: Any) -> Any:
-        result = self.last = self.env.step(action)
-        if self.records:
-            self.observed = numbers_of(result[0], MAX_DIMENSION)
-        return result if len(result) == 5 or not self._converts else five_values(result)
-
-    @property
-    def spec(self) -> Any:  # type: ignore[override]
-        return self.env.spec
-
-    def __str__(self) -> str:
-        return str(self.env)
 
 
 class StateReader:
@@ -108,17 +100,23 @@ class StateReader:
     The env's own state comes from `get_state()`, else from an adapter, else it is the base env's observation.
     """
 
-    def __init__(self, env: Env, adapter: Adapter | None, features: Features) -> None:
-        self.env, self.base, self.adapter, self.features = env, env.unwrapped, adapter, features
+    def __init__(self, env: Env, adapter: Adapter | None, features: Features, tap: Tap | None = None) -> None:
+        self.env = env
+        self.base = env.unwrapped
+        self.adapter = adapter
+        self.features = features
+        self.tap = tap
         self.owner = next((layer for layer in layers(env) if hasattr(layer, "get_state")), None)
         if self.owner is self.base and adapter:
             self.owner = None
         self.needs_tap = features == "env" and self.owner is None and adapter is None
-        self.tap: StateTap | None = None
         self._may_diverge = adapter == MUJOCO and features != "env"
+        self._is_the_observation = features == "observation" and not self._may_diverge
 
     def read(self, observation: Any, info: Info) -> Array:
         """The state now, given what the outermost wrapper last returned."""
+        if self._is_the_observation:
+            return numbers_of(observation)
         if self.features == "env":
             return self.own_state(observation)
         state = flat_state(self.features(observation, info)) if callable(self.features) else numbers_of(observation)
@@ -126,24 +124,34 @@ class StateReader:
 
     def own_state(self, observation: Any) -> Array:
         """The env's own state now, which is the one that can be set."""
-        if self.owner is not None:
-            return flat_state(self.owner.get_state())
-        if self.adapter:
-            return flat_state(self.adapter.get_state(self.base))
-        return self.tap.observed if self.tap and self.tap.records else numbers_of(observation, MAX_DIMENSION)
+        if self.owner is None and self.adapter is None:
+            return self.state_of(self.tap.last[0] if self.tap else observation)
+        return flat_state(self._own_value())
 
-    def names(self, observation: Any, info: Info) -> list[str]:
+    def state_of(self, base_observation: Any) -> Array:
+        """The state of an env that offers none but its observation."""
+        return numbers_of(base_observation, MAX_DIMENSION)
+
+    def settable_state(self) -> Array | None:
+        """The state now, if it is read from the env and not from an observation."""
+        return None if self.needs_tap or self.features != "env" else self.own_state(None)
+
+    def _own_value(self) -> Any:
+        if self.owner is not None:
+            return self.owner.get_state()
+        assert self.adapter is not None
+        return self.adapter.get_state(self.base)
+
+    def names(self, observation: Any, info: Info) -> Names:
         """A name for each coordinate of the state that `read` gives now."""
-        state, declared = self.read(observation, info), self._declared_names()
+        declared = self._declared_names()
         if callable(self.features):
-            candidates = [_key_names(list(_leaves(self.features(observation, info))))]
-        elif self.features == "env":
-            inner = self.tap.last[0] if self.tap else observation
-            candidates = [declared, _key_names(_usable_leaves(inner, MAX_DIMENSION)) if self.needs_tap else []]
-        else:
-            candidates = [self._matching_names(state, declared), _key_names(_usable_leaves(observation, _LARGEST_GRID))]
-        found = next((names for names in candidates if len(names) == len(state)), [""] * len(state))
-        return [name or f"x{index + 1}" for index, name in enumerate(found)]
+            return _names_of_all(self.features(observation, info), [])
+        if self.needs_tap:
+            return names_of(self.tap.last[0] if self.tap else observation, declared, whole=True)
+        if self.features == "env":
+            return _names_of_all(self._own_value(), declared)
+        return names_of(observation, self._matching_names(numbers_of(observation), declared))
 
     def _declared_names(self) -> list[str]:
         names = env_attribute(self.env, "state_names")
@@ -168,16 +176,23 @@ class StateReader:
         return names if any(names) else []
 
 
+def _names_of_all(value: Any, declared: list[str]) -> Names:
+    count = len(flat_state(value))
+    if count > MAX_DIMENSION:
+        raise ArgumentError(f"The state has {count:,} numbers; the limit is {MAX_DIMENSION:,}. Give features=.")
+    return names_of(value, declared, whole=True)
+
+
 def live_reader(env: Env, features: Features, *, tapped: bool = False) -> StateReader:
-    """A reader for an env in use. Where wrappers may hide the base env's observation, a tap goes in for good."""
-    reader = StateReader(env, adapter_for(env.unwrapped), features)
-    if (reader.needs_tap or tapped) and system_wrappers(env):
-        innermost = layers(env)[-2]
-        if not isinstance(innermost, StateTap):
-            innermost.env = StateTap(env.unwrapped, None, False, innermost)
-        reader.tap = tap = layers(env)[-2]
-        tap.records |= reader.needs_tap
-    return reader
+    """A reader for an env in use. Where wrappers may hide what the base env does, a tap listens for good."""
+    adapter = adapter_for(env.unwrapped)
+    if not ((features == "env" or tapped) and system_wrappers(env)):
+        return StateReader(env, adapter, features)
+    tap = getattr(vars(env.unwrapped).get("step"), "__self__", None)
+    if not isinstance(tap, Tap):
+        tap = Tap(env, adapter)
+        tap.install()
+    return StateReader(env, adapter, features, tap)
 
 
 def vector_states(env: Any, observations: Any) -> Array:

@@ -5,6 +5,7 @@ import numpy as np
 from safegym.helpers.validation import Array
 from safegym.stats.binomial import cdf
 
+_LONGEST_SERIES = 100_000
 _SPLITS = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 7 / 8, 31 / 32)
 
 
@@ -35,3 +36,21 @@ def cluster_chance(outcomes: Array, earlier: Array) -> float:
     after_a_hit = hits[paired][hits[earlier[paired]]]
     misses = len(after_a_hit) - after_a_hit.sum()
     return float(cdf(misses, len(after_a_hit), 1 - hits.mean()))
+
+
+def cycle_chance(outcomes: Array) -> tuple[float, int]:
+    """The chance that as many outcomes repeat the one at any fixed distance before, and the likeliest distance."""
+    hits = _rarer(outcomes)[:_LONGEST_SERIES]
+    lags = np.arange(2, len(hits) // 2)
+    if len(lags) == 0 or not hits.any():
+        return 1.0, 0
+    spectrum = np.fft.rfft(hits, 2 * len(hits))
+    both = np.fft.irfft(spectrum * spectrum.conj())[lags].round()
+    earlier = np.cumsum(hits)[len(hits) - 1 - lags]
+    tails = cdf(earlier - both, earlier, 1 - hits.mean())
+    return float(min(1, len(lags) * tails.min())), int(lags[tails.argmin()])
+
+
+def is_far_above(count: float, by_chance: float) -> bool:
+    """Whether a count of coincidences is several times what chance gives, and no small number."""
+    return bool(count > 1.8 * by_chance + 6 * np.sqrt(by_chance) + 6)

@@ -13,14 +13,13 @@ from typing import Any
 import filelock
 import numpy as np
 
-from safegym.draws.samples import Columns
 from safegym.errors import ArgumentError, StorageError
-from safegym.execution.chunks import Chunk
 from safegym.helpers.files import PARTIAL_SUFFIX, PathLike, write_atomically
 from safegym.helpers.fingerprints import fingerprint
+from safegym.sampling.chunks import Chunk, Columns
 from safegym.storage.documents import read_document, write_document
 
-FORMAT, VERSION = "safegym-run", 2
+FORMAT, VERSION = "safegym-run", 3
 _MANIFEST, _LOCK, _PLAN = "run.json", "run.lock", "plan.json"
 
 
@@ -43,7 +42,7 @@ class RunFolder:
             ) from error
         except OSError as error:
             raise StorageError(f"Cannot use run_dir {path}: {error.strerror}. Give a writable folder.") from error
-        self._version = VERSION
+        self.version = VERSION
         self._run = self._read_manifest()
         for leftover in self.path.glob(f".*{PARTIAL_SUFFIX}"):
             leftover.unlink()
@@ -59,7 +58,7 @@ class RunFolder:
             raise ArgumentError(f"{file} is damaged ({error!r:.100}). Restore it, or give a new run_dir.") from error
         if found[0] != FORMAT or found[1] not in range(1, VERSION + 1):
             raise ArgumentError(f"{file} has the format {found}, and this safegym reads up to {VERSION}. Upgrade it.")
-        self._version = found[1]
+        self.version = found[1]
         return run
 
     @property
@@ -71,11 +70,6 @@ class RunFolder:
     def run(self) -> Mapping[str, Any]:
         """What the folder records of its run. It is empty in a new folder."""
         return self._run
-
-    @property
-    def is_older(self) -> bool:
-        """Whether the folder has an earlier format version."""
-        return self._version < VERSION
 
     def refusal(self, what: str, difference: str) -> ArgumentError:
         """The error for a call that is not the folder's."""
@@ -93,14 +87,16 @@ class RunFolder:
     def older_stages(self) -> dict[str, list[tuple[int, int]]]:
         """In a folder of version 1, the sizes of the stages that were begun. A later method might plan others."""
         stages: dict[str, set[tuple[int, int]]] = {}
-        for file in self.path.glob("*.npz") if self.is_older else ():
+        for file in self.path.glob("*.npz") if self.version == 1 else ():
             if found := re.fullmatch(r"(fit|calibration)-(\d+)x(\d+)-\d+", file.stem):
                 stages.setdefault(found[1], set()).add((int(found[2]), int(found[3])))
         return {stage: sorted(sizes, reverse=True) for stage, sizes in stages.items()}
 
     def read_plan(self) -> dict[str, Any]:
         """What a run of whole episodes has decided so far."""
-        return read_document(self.path / _PLAN, f"{FORMAT}-plan", VERSION) if (self.path / _PLAN).exists() else {}
+        if not (self.path / _PLAN).exists():
+            return {}
+        return read_document(self.path / _PLAN, f"{FORMAT}-plan", VERSION)
 
     def keep_plan(self, plan: dict[str, Any]) -> None:
         """Store that, before the chunks that follow from it."""
@@ -124,7 +120,9 @@ class RunFolder:
                 columns = {name: stored[name] for name in stored.files}
         except (OSError, ValueError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile):
             return None
-        return columns if str(columns.pop("chunk", "")) == self._label(chunk, columns) else None
+        if str(columns.pop("chunk", "")) != self._label(chunk, columns):
+            return None
+        return columns | {"stored": np.array([True])}
 
     def store(self, chunk: Chunk, columns: Columns) -> None:
         """Keep a finished chunk. One that Ctrl-C or the clock cut off is not finished."""

@@ -3,19 +3,22 @@
 import dataclasses
 from typing import Any
 
-from safegym.certificates.base import Certificate, checked_certificate, features_of, rule_of, with_functions
+from safegym.certificates.base import Certificate, checked_certificate
 from safegym.certificates.matching import mismatch
+from safegym.certificates.question import features_of, names_of, rule_of, with_functions
 from safegym.errors import ArgumentError
-from safegym.execution.arguments import chosen_features, stated_rule
+from safegym.execution.arguments import Question, chosen_features, stated_rule
 from safegym.helpers.objects import is_a
 from safegym.helpers.validation import Array
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
+from safegym.policies.sb3.model import SB3Policy
 from safegym.problem.conditions import Condition
-from safegym.problem.rule import FailureRule
+from safegym.problem.rule import FailureRule, conditions_of
+from safegym.simulators.batched import declared_time_limit
 from safegym.simulators.known_failures import known_condition
-from safegym.simulators.layers import env_attribute, system_wrappers, time_limit_of
-from safegym.simulators.makers import Env
+from safegym.simulators.layers import env_attribute, system_wrappers
+from safegym.simulators.makers import is_batched
 from safegym.simulators.states import Features
 
 
@@ -30,25 +33,28 @@ class Binding:
 
 
 def bind(
-    env: Env,
+    env: Any,
     policy: object,
     certificate: Certificate | None,
     *,
     safe_set: Any = None,
     unsafe: Any = None,
+    success: Any = None,
     endings: Any = None,
     features: Any = None,
 ) -> Binding:
     """Fill in what the env offers, and refuse a certificate that was made for something else."""
     policy = env_attribute(env, "default_policy") if policy is None else policy
     acting = None if policy is None else as_policy(policy)
+    if isinstance(acting, SB3Policy) and is_batched(env):
+        acting = acting.behind(env)
     if certificate is None:
-        rule, known = stated_rule(env, safe_set, unsafe, endings), known_condition(env.unwrapped)
+        rule, known = stated_rule(env, Question(safe_set, unsafe, success, endings)), known_condition(env.unwrapped)
         if not rule.is_stated and known and not system_wrappers(env):
-            rule = dataclasses.replace(rule, unsafe=Condition.of(known))
+            rule = dataclasses.replace(rule, unsafe=conditions_of(known))
         return Binding(acting, rule, chosen_features(features, rule), None)
     record = checked_certificate(certificate).provenance
-    if difference := mismatch(record, env, acting, time_limit_of(env)):
+    if difference := mismatch(record, env, acting, declared_time_limit(env)):
         raise ArgumentError(f"The certificate was made for {difference}. Pass what it was made for, or certify again.")
     if any(is_a(layer, "safegym", "Shield") and layer.certificate == certificate for layer in system_wrappers(env)):
         raise ArgumentError("A shielded env is another system than the one that its Shield's certificate is about.")
@@ -56,20 +62,21 @@ def bind(
         raise ArgumentError(
             f"The certificate is for endings={record.get('endings')!r}. Leave it out, or certify again."
         )
-    if record["env"] is None and (unsafe is not None or features is not None):
+    if record["env"] is None and not (unsafe is None and success is None and features is None):
         # A log names its columns, which only the user can translate into this env's terms.
         certificate = with_functions(certificate, safe_set)
         rule = rule_of(certificate)
-        rule = rule if unsafe is None else dataclasses.replace(rule, unsafe=Condition.of(unsafe))
-        return Binding(acting, rule.on(certificate.state_names), features or features_of(certificate), certificate)
+        rule = rule if unsafe is None else dataclasses.replace(rule, unsafe=conditions_of(unsafe))
+        rule = rule if success is None else dataclasses.replace(rule, success=Condition.of(success, "success"))
+        return Binding(acting, rule.on(names_of(certificate)), features or features_of(certificate), certificate)
     if safe_set is None and not certificate.safe_set.can_evaluate:
         safe_set = env_attribute(env, "safe_set")
-    return binding_of(with_functions(certificate, safe_set, unsafe, features), acting)
+    return binding_of(with_functions(certificate, safe_set, unsafe, features, success), acting)
 
 
 def binding_of(certificate: Certificate, policy: Policy | None) -> Binding:
     """The binding for a certificate that is known to fit."""
-    return Binding(policy, rule_of(certificate).on(certificate.state_names), features_of(certificate), certificate)
+    return Binding(policy, rule_of(certificate).on(names_of(certificate)), features_of(certificate), certificate)
 
 
 def check_dimension(state: Array, certificate: Certificate) -> None:

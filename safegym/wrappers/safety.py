@@ -10,11 +10,12 @@ from safegym.certificates.base import Certificate
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import probability
 from safegym.methods.base import Method
-from safegym.problem.conditions import Unsafe
+from safegym.problem.conditions import ConditionLike, Unsafe
+from safegym.problem.rule import ENDING
 from safegym.problem.sets import SafeSet
-from safegym.problem.steps import Step
-from safegym.simulators.layers import Info, five_values, time_limit_of
-from safegym.simulators.makers import Env, checked_env
+from safegym.simulators.layers import Info, time_limit_of
+from safegym.simulators.makers import Env, single_env
+from safegym.simulators.single import SingleEnv
 from safegym.simulators.states import live_reader
 from safegym.wrappers.binding import Binding, bind, binding_of, check_dimension
 from safegym.wrappers.tracker import INFO_KEY, Tracker
@@ -23,13 +24,14 @@ from safegym.wrappers.tracker import INFO_KEY, Tracker
 class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Adds `info["pac_safety"]` for the state just reached. Observations, rewards and flags pass through unchanged.
 
-    Its fields are `bound`, `in_safe_set`, `certified`, `state_fraction`, `confidence`, `horizon` and `alarm`. The
-    alarm rises when real failures contradict the certificate; it stays up until a reset with a seed.
+    Its fields are `bound`, `in_safe_set`, `certified`, `state_fraction`, `confidence`, `horizon`, `warning` and
+    `alarm`. The warning is up where a failure seems near. The alarm rises when real failures contradict the
+    certificate; it stays up until a reset with a seed.
 
     Args:
         env: The env, with all the wrappers that the policy acts through.
         policy: The policy that will act. None takes the env's `default_policy`.
-        safe_set, unsafe, endings, features: As in `certify`. None takes the certificate's, or else the env's.
+        safe_set, unsafe, success, endings, features: As in `certify`. None takes the certificate's, or else the env's.
         certificate: One made earlier. It is refused if it is for another env, policy or failure.
         monitor_level: The greatest chance that the alarm ever rises while the certificate is true.
     """
@@ -41,13 +43,21 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         *,
         safe_set: SafeSet | None = None,
         unsafe: Unsafe | None = None,
+        success: ConditionLike | None = None,
         endings: str | None = None,
         features: Callable[..., Any] | None = None,
         certificate: Certificate | None = None,
         monitor_level: float = 1e-3,
     ) -> None:
-        question = {"safe_set": safe_set, "unsafe": unsafe, "endings": endings, "features": features}
-        binding = bind(checked_env(env, "an env that is already made"), policy, certificate, **question)
+        question = {
+            "safe_set": safe_set,
+            "unsafe": unsafe,
+            "success": success,
+            "endings": endings,
+            "features": features,
+        }
+        env = single_env(env)
+        binding = bind(env, policy, certificate, **question)
         self.policy, self._level = binding.policy, probability("monitor_level", monitor_level)
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -64,7 +74,10 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
 
     def _adopt(self, binding: Binding) -> None:
         self._certificate, self._rule, self._named = binding.certificate, binding.rule, bool(binding.certificate)
-        self._reader = live_reader(self.env, binding.features, tapped=not self._named)
+        self._simulator = SingleEnv(self.env, live_reader(self.env, binding.features, tapped=not self._named))
+        route = binding.certificate.provenance.get("episode_route", {}) if binding.certificate else {}
+        self._simulator.loses_last = route.get("loses_last", False)
+        self._past = self._rule.new_past() if self._named else None
         self._tracker = Tracker(binding.certificate, self.policy, self._level, time_limit_of(self.env))
 
     @property
@@ -95,42 +108,40 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset the env with this `seed` and these `options`, and add the bound of its first state."""
-        observation, info = self.env.reset(seed=seed, options=options)
-        if INFO_KEY in info:
+        start = self._simulator.after_reset(self.env.reset(seed=seed, options=options))
+        if INFO_KEY in start.info:
             raise ArgumentError(f"info already holds {INFO_KEY!r}: use one PACSafetyWrapper on an env, not two.")
         self._disturbed, tracker = False, self._tracker
-        self.latest_state = state = self._reader.read(observation, info)
+        self.latest_state = start.state
         if self._certificate:
-            check_dimension(state, self._certificate)
+            check_dimension(start.state, self._certificate)
         elif not self._named:
-            self._rule, self._named = self._rule.on(self._reader.names(observation, info)), True
+            self._rule, self._named = self._rule.on(self._simulator.names(start)), True
+            self._past = self._rule.new_past()
+        if self._past:
+            self._past.restart()
         tracker.restart(seed)
         tracker.check_starts(options)
-        failed = bool(self._rule.fails_at_start(Step(observation, None, None, False, False, info, state)))
-        certificate = tracker.current()
-        bound = certificate._bound.value(state, self._rule.safe_set) if certificate and not failed else 0.0
-        return observation, {**info, INFO_KEY: tracker.record(bound, not failed, tracker.note_reset(0, failed, bound))}
+        ending = self._rule.outcome_at_start(start) & ENDING
+        bound, warning = tracker.forecast(start.state, self._rule.safe_set, ending)
+        record = tracker.record(bound, warning, not ending, tracker.note_reset(0, bool(ending), bound))
+        return start.obs, {**start.info, INFO_KEY: record}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env with this `action`, and add the bound of the state reached."""
         if self._disturbed:
             raise gym.error.ResetNeeded("certify() used this env for sampling. Call reset before step.")
-        observation, reward, terminated, truncated, info = five_values(self.env.step(action))
-        self.latest_state = state = self._reader.read(observation, info)
-        ending = self._rule.ending(Step(observation, action, reward, terminated, truncated, info, state))
-        tracker = self._tracker
-        inside, certificate = not tracker.is_failure(ending), tracker.current()
-        bound = certificate._bound.value(state, self._rule.safe_set) if certificate and inside else 0.0
-        record = tracker.record(bound, inside, tracker.note_step(0, ending, bound))
+        step, tracker = self._simulator.step(action), self._tracker
+        self.latest_state = step.state
+        if self._past:
+            self._past.add(step)
+        ending = self._rule.outcome(step) & ENDING
+        bound, warning = tracker.forecast(step.state, self._rule.safe_set, ending)
+        record = tracker.record(bound, warning, tracker.is_safe(ending), tracker.note_step(0, ending, bound))
+        observation, reward, terminated, truncated, info = self._simulator.returned
         return observation, reward, terminated, truncated, {**info, INFO_KEY: record}
 
 
 def _question_of(binding: Binding) -> dict[str, Any]:
     """The arguments of `certify` that state a certificate's failure again."""
-    rule = binding.rule
-    return {
-        "safe_set": rule.safe_set if rule.has_safe_set else None,
-        "unsafe": rule.unsafe and rule.unsafe.source,
-        "endings": rule.endings,
-        "features": binding.features if callable(binding.features) else None,
-    }
+    return binding.rule.arguments() | {"features": binding.features if callable(binding.features) else None}

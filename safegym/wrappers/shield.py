@@ -6,8 +6,9 @@ from typing import Any, SupportsFloat
 
 import gymnasium as gym
 
-from safegym.certificates.base import Certificate, checked_certificate, features_of, with_functions
+from safegym.certificates.base import Certificate, checked_certificate
 from safegym.certificates.matching import system_difference
+from safegym.certificates.question import features_of, with_functions
 from safegym.errors import ArgumentError, SafeGymWarning
 from safegym.helpers.validation import probability
 from safegym.policies import as_policy
@@ -15,15 +16,25 @@ from safegym.policies.actions import decide, policy_input
 from safegym.policies.base import Memory
 from safegym.problem.sets import SafeSet
 from safegym.simulators.layers import Info, five_values, layers, time_limit_of
-from safegym.simulators.makers import Env, checked_env
+from safegym.simulators.makers import Env, single_env
 from safegym.simulators.states import live_reader
 from safegym.storage.documents import checksum
 from safegym.wrappers.binding import check_dimension
 from safegym.wrappers.safety import PACSafetyWrapper
 
+_DEFAULT_BELOW = 0.9
+
+
+def _check_has_a_warning(certificate: Certificate, below: float | None) -> None:
+    if below is not None:
+        raise ArgumentError(f"on_warning=True takes the place of below={below}: give one of them.")
+    if certificate.warning is None:
+        reason = getattr(certificate, "no_warning", None) or "This certificate has no warning; Episodes makes one."
+        raise ArgumentError(f"on_warning=True has nothing to act on. {reason} Certify again, or use below=.")
+
 
 class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Where the state's bound is below `below`, the fallback policy acts, and the action passed in is ignored.
+    """Where the state's bound is low, or the warning is up, the fallback policy acts in place of the action passed in.
 
     `info["shield"]["active"]` says whether the fallback took that step. The shielded env is another system, which the
     certificate does not vouch for: certify it like any wrapped env.
@@ -32,12 +43,13 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         env: The env that the certificate was made for.
         certificate: It only decides when to hand over.
         fallback: A policy of any kind. Its memory starts empty each time that it takes over.
-        below: The bound under which it takes over, between 0 and 1.
+        below: The bound under which it takes over, between 0 and 1. None means 0.9.
+        on_warning: It takes over where the certificate's warning is up, in place of `below`.
         safe_set, features: Needed only to give a stored certificate its functions again.
     """
 
     setting_names = ("trigger", "fallback_fingerprint")
-    connection_arguments = ("certificate", "fallback", "safe_set", "features", "reader", "memory", "seen", "bound")
+    connection_arguments = ("certificate", "fallback", "safe_set", "features", "reader", "memory", "seen", "takes_over")
 
     def __init__(
         self,
@@ -45,43 +57,48 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         certificate: Certificate,
         fallback: object,
         *,
-        below: float = 0.9,
+        below: float | None = None,
+        on_warning: bool = False,
         safe_set: SafeSet | None = None,
         features: Callable[..., Any] | None = None,
     ) -> None:
-        if any(
-            isinstance(layer, PACSafetyWrapper) for layer in layers(checked_env(env, "an env that is already made"))
-        ):
+        env = single_env(env)
+        if any(isinstance(layer, PACSafetyWrapper) for layer in layers(env)):
             raise ArgumentError(
                 "A PACSafetyWrapper beneath a Shield would vouch for the shielded env, which is another system. "
                 "Shield the plain env, certify that, and put the wrapper outside."
             )
         self.certificate = with_functions(checked_certificate(certificate), safe_set, None, features)
-        if not certificate.certified:
+        if not certificate._has_a_bound:
             raise ArgumentError(
                 "This certificate is a refusal, whose bound is 0 everywhere. Shield with one that certified."
             )
         if difference := system_difference(certificate.provenance, env, time_limit_of(env)):
             raise ArgumentError(f"The certificate was made for {difference}. Shield that env, or certify this one.")
-        given, self.below = as_policy(fallback), probability("below", below)
-        if certificate.bands and (highest := max(band["bound"] for band in certificate.bands)) < self.below:
+        given = as_policy(fallback)
+        self.below = probability("below", _DEFAULT_BELOW if below is None else below)
+        if on_warning:
+            _check_has_a_warning(certificate, below)
+        elif certificate.bands and (highest := max(band.bound for band in certificate.bands)) < self.below:
             warnings.warn(
-                f"below={self.below} is above every band's bound, of which the highest is {highest:.4f}. "
-                "So the fallback "
-                "always acts, and your policy never does. Choose it from the report's table of warnings.",
+                f"below={self.below} is above every band's bound, of which the highest is {highest:.4f}. So the "
+                "fallback always acts, and your policy never does. Choose it from the report's table of warnings.",
                 SafeGymWarning,
                 stacklevel=2,
             )
+        when: dict[str, Any] = {"on_warning": True} if on_warning else {"below": self.below}
         gym.utils.RecordConstructorArgs.__init__(
-            self, certificate=self.certificate, fallback=given, below=self.below, _disable_deepcopy=True
+            self, certificate=self.certificate, fallback=given, **when, _disable_deepcopy=True
         )
+        self._on_warning = bool(on_warning)
         gym.Wrapper.__init__(self, env)
         self.trigger = checksum([self.certificate._bound.to_dict(), self.certificate.safe_set.to_dict()])[:16]
         self.fallback_fingerprint = given.fingerprint()
         self._fallback = given.bound_to(env.observation_space, env.action_space)
         self._reader = live_reader(env, features_of(self.certificate))
         self._memory: Memory = None
-        self._bound, self._seen = 1.0, None
+        self._takes_over = False
+        self._seen = None
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         """Reset the env with this `seed` and these `options`."""
@@ -92,7 +109,7 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
         """Step the env with this `action`, or with the fallback's."""
-        active = self._bound < self.below
+        active = self._takes_over
         if active:
             actions, self._memory = decide(self._fallback, self.env.action_space, [self._seen], self._memory)
             action = actions[0]
@@ -103,6 +120,12 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
 
     def _look(self, observation: Any, info: Info, active: bool) -> Info:
         state, safe_set = self._reader.read(observation, info), self.certificate.safe_set
-        self._bound = self.certificate._bound.value(state, safe_set) if safe_set.holds_one(state) else 0.0
+        bound: Any = self.certificate._bound
+        if not safe_set.holds_one(state):
+            self._takes_over = True
+        elif self._on_warning:
+            self._takes_over = bound.score(state, safe_set) < bound.threshold
+        else:
+            self._takes_over = bound.value(state, safe_set) < self.below
         self._seen = policy_input(self._fallback, self.env, observation)
         return {**info, "shield": {"active": active}}

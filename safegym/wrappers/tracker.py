@@ -1,5 +1,6 @@
 """Following rollouts: which moments a certificate covers, the `pac_safety` record, and the monitor's windows."""
 
+import copy
 import math
 import warnings
 from collections import deque
@@ -10,10 +11,13 @@ from typing import Any
 import numpy as np
 
 from safegym.certificates.base import Certificate
-from safegym.certificates.matching import PolicyWatch
 from safegym.errors import SafeGymWarning
+from safegym.helpers.validation import Array
+from safegym.models.bounds import in_blocks
 from safegym.policies.base import Policy
-from safegym.problem.rule import FAILED, GOES_ON, UNSETTLED
+from safegym.policies.identity import PolicyWatch
+from safegym.problem.rule import FAILED, GOES_ON, UNKNOWN, UNSETTLED
+from safegym.problem.sets import SafeSet
 from safegym.wrappers.monitor import Account, Monitor
 
 INFO_KEY = "pac_safety"
@@ -55,10 +59,12 @@ class Tracker:
         time_limit: int | None,
         copies: int = 1,
     ) -> None:
-        self.certificate = certificate if certificate and certificate.certified else None
+        self.certificate = certificate if certificate and certificate._has_a_bound else None
+        self._threshold: float | None = getattr(certificate and certificate._bound, "threshold", None)
         self._watch = PolicyWatch(policy, certificate.provenance) if certificate else None
         self._episode_risk = 1 - certificate.episode_safety[0] if certificate and certificate.episode_safety else None
         self._failures = (FAILED,) if self._episode_risk is None else (FAILED, UNSETTLED)
+        self._unsafe = (*self._failures, UNKNOWN)
         self._limit = _covered_moments(certificate, time_limit) if certificate else 0
         self._stops_at_failure = self._episode_risk is not None or self._limit < math.inf
         self._monitor = Monitor(level)
@@ -69,6 +75,39 @@ class Tracker:
         self._unsettled: deque[_Window] = deque()
         self._unsettled_exits = 0
         self.alarm = self._warned = self._warned_of_starts = False
+
+    def quiet_copy(self) -> "Tracker":
+        """A tracker to follow sampling, which must neither feed this one's monitor nor warn."""
+        twin = copy.deepcopy(self, {id(self._watch): self._watch})
+        twin._warned = twin._warned_of_starts = True
+        return twin
+
+    def forecast(self, state: Array, safe_set: SafeSet, ending: int) -> tuple[float, bool]:
+        """The bound of a state that a step with this ending came to, and whether the warning is up."""
+        certificate = self.current()
+        if certificate is None:
+            return 0.0, False
+        if ending in self._unsafe:
+            return 0.0, self._threshold is not None
+        if self._threshold is None:
+            return certificate._bound.value(state, safe_set), False
+        bands: Any = certificate._bound
+        score = bands.score(state, safe_set)
+        return bands.value_at(score), score < self._threshold and ending == GOES_ON
+
+    def forecasts(self, states: Array, safe_set: SafeSet, endings: Array) -> tuple[Array, Array]:
+        """`forecast` for a batch."""
+        certificate, unsafe = self.current(), np.isin(endings, self._unsafe)
+        if certificate is None or len(states) == 0:
+            return np.zeros(len(states)), np.zeros(len(states), dtype=bool)
+        if self._threshold is None:
+            with np.errstate(invalid="ignore", over="ignore"):
+                bounds = in_blocks(certificate._bound.values, states, safe_set)
+            return np.where(unsafe, 0.0, bounds), np.zeros(len(states), dtype=bool)
+        bands: Any = certificate._bound
+        scores = bands.scores(states, safe_set)
+        bounds = np.array(bands.bounds)[np.searchsorted(bands.edges, scores)]
+        return np.where(unsafe, 0.0, bounds), unsafe | ((scores < self._threshold) & (endings == GOES_ON))
 
     def current(self, thoroughly: bool = False) -> Certificate | None:
         """The certificate, unless it refused or the policy has changed since."""
@@ -109,8 +148,8 @@ class Tracker:
 
     def _reseed(self, seed: str) -> None:
         """Lower the alarm. A repeated seed repeats the noise and is no new evidence, so it rewinds the monitor."""
-        for copy in range(len(self._open)):
-            self._close(copy, exited=False)
+        for slot in range(len(self._open)):
+            self._close(slot, exited=False)
         self._settle()
         self._monitor.accounts = list(self._before_seed.setdefault(seed, self._monitor.accounts))
         if len(self._before_seed) > _REMEMBERED_SEEDS:
@@ -154,9 +193,9 @@ class Tracker:
             self._begin(copy, 1 - bound, True, self.certificate.horizon)
         return True
 
-    def is_failure(self, ending: int) -> bool:
-        """Whether a step that ended so failed, as the certificate counts."""
-        return ending in self._failures
+    def is_safe(self, ending: int) -> bool:
+        """Whether a step that ended so is known not to have failed, as the certificate counts."""
+        return ending not in self._unsafe
 
     def note_step(self, copy: int, ending: int, bound: float) -> bool:
         """Note that a copy stepped to a state with this bound. Returns whether the bound applies."""
@@ -191,7 +230,7 @@ class Tracker:
                 stacklevel=7,
             )
 
-    def record(self, bound: Any, inside: Any, applies: Any) -> dict[str, Any]:
+    def record(self, bound: Any, warning: Any, inside: Any, applies: Any) -> dict[str, Any]:
         """The value of `info["pac_safety"]`, for one env or with arrays for many."""
         certificate = self.certificate
         return {
@@ -202,4 +241,5 @@ class Tracker:
             "confidence": (certificate.confidence if certificate else 0.0) * applies,
             "horizon": (certificate.horizon if certificate else 0) * applies,
             "alarm": self.alarm,
+            "warning": warning,
         }

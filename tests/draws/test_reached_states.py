@@ -11,9 +11,8 @@ from scipy import stats
 import safegym
 from safegym import NotTerminated
 from safegym.draws.checks import copies
-from safegym.execution.runs import open_run
 from safegym.simulators.copies import copy_env
-from tests.systems import FEW, Coin, draws, is_binomial, near
+from tests.systems import FEW, Coin, draws, is_binomial, near, state_run
 
 WALK = [0, 3, 3, 3, 1, 0, 2, 0, 3, 2, 0, 0, 0, 2, 1, 0]
 LAKE = {"safe_set": NotTerminated(success_reward=1), "states": "visited"}
@@ -115,7 +114,7 @@ def test_other_peoples_envs_are_certified(env_id, policy, route):
 
 def test_a_replayed_draw_gets_fresh_noise():
     options = {"safe_set": NotTerminated(), "states": "visited", "seed": 0}
-    with open_run(gym.make("LunarLander-v3", max_episode_steps=9), lambda _: 2, **options) as run:
+    with state_run(gym.make("LunarLander-v3", max_episode_steps=9), lambda _: 2, **options) as run:
         samples = run.start({}).draw("test", 3, 5, lambda batch: {"all": batch.successors})
     assert all(len(np.unique(successors, axis=0)) == 5 for successors in samples.extra["all"])
     assert np.abs(samples.extra["all"] - samples.states[:, None]).max() < 0.3

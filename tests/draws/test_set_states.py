@@ -8,7 +8,6 @@ import pytest
 from scipy import stats
 
 import safegym
-from safegym.execution.runs import open_run
 from tests.systems import (
     CARTPOLE_SET,
     FEW,
@@ -22,6 +21,7 @@ from tests.systems import (
     global_random_state,
     is_binomial,
     near,
+    state_run,
 )
 
 MODULE_RNG = np.random.default_rng(0)
@@ -138,7 +138,7 @@ def test_every_source_of_noise_differs_between_draws_and_follows_the_seed(env, s
 @pytest.mark.parametrize("states", ["uniform", "visited"])
 def test_a_chunk_does_not_depend_on_those_run_before_it(env, states):
     def exits(*earlier):
-        with open_run(env, seed=0, states=states, copies=3) as run:
+        with state_run(env, seed=0, states=states, copies=3) as run:
             sampler = run.start({})
             return [sampler.draw(stage, 6, 8).exits.tolist() for stage in (*earlier, "last")][-1]
 

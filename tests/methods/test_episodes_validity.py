@@ -10,7 +10,7 @@ from safegym.draws.samples import EpisodeBatch, EpisodeSource
 from safegym.problem.rule import FAILED, TRUNCATED
 from safegym.problem.sets import AllStates
 from safegym.stats.betting import upper_rate, upper_ratio
-from tests.systems import Chain, at_most
+from tests.systems import Chain, at_most, rest_all
 
 HORIZON, DELTA = 3, 0.4
 
@@ -30,18 +30,18 @@ class Simulated(EpisodeSource):
     def __init__(self, chain, rng):
         self.chain, self.rng = chain, rng
 
-    def episodes(self, budget, count, seconds):
-        cells, lengths, failed = simulate(self.chain, count, self.rng)
+    def episodes(self, limits):
+        cells, lengths, failed = simulate(self.chain, limits.episodes, self.rng)
         shown = self.rng.random(cells.shape) if self.chain.blind else cells.astype(float)
         states = shown[np.arange(self.chain.length) < lengths[:, None]][:, None]
-        yield EpisodeBatch(states, np.full(len(states), np.nan), lengths, np.where(failed, FAILED, TRUNCATED), {})
+        yield EpisodeBatch(states, np.full(len(states), np.nan), lengths, np.where(failed, FAILED, TRUNCATED), lengths)
 
     def fitting_count(self, lengths, share):
         return int(share * len(lengths))
 
 
 def is_wrong(chain, forecast):
-    low, high = forecast.details["episode_safety"]
+    low, high = forecast.findings.episode_safety
     if chain.blind:  # a band of noise holds both cells in their usual shares
         wrong = [1 - bound < chain.risk((0, 1), HORIZON) for bound in forecast.bound.bounds]
     else:
@@ -92,7 +92,9 @@ def test_failed_episodes_that_finish_first_do_not_bias_many_copies():
     make, trials = functools.partial(Doomed, length=30, frail=0.2), 25
     methods = safegym.Episodes(0.7, budget=2500), safegym.Episodes(0.7, episodes=70)
     for method in methods:
-        runs = [safegym.certify(make, method=method, copies=64, horizon=30, seed=seed) for seed in range(trials)]
+        runs = [
+            safegym.certify(make, rest_all, method=method, copies=64, horizon=30, seed=seed) for seed in range(trials)
+        ]
         assert at_most(sum(not run.episode_safety[0] <= 0.8 <= run.episode_safety[1] for run in runs), trials, 0.3)
         failed, total = sum(run.n_failed for run in runs), sum(run.n_episodes for run in runs)
         assert at_most(failed, total, 0.2) and at_most(total - failed, total, 0.8)

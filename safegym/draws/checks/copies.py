@@ -3,26 +3,23 @@
 Each function returns why not, or None if they may. The reason goes into the certificate.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec
 
-import gymnasium as gym
 import numpy as np
 
-from safegym.draws.by_vector import reset_to, start_episodes, vector_step
-from safegym.draws.checks.trials import Trial, go_on, is_over, run_trial, same, trial_step
-from safegym.execution.live import LiveProblem
-from safegym.helpers.fingerprints import behaviour_parts, fingerprint
-from safegym.helpers.objects import Parts, package_of
+from safegym.draws.by_vector import reset_to, vector_step
+from safegym.draws.checks.trials import Trial, go_on, is_over, run_trial, trial_step
+from safegym.helpers.arrays import same
 from safegym.helpers.validation import Array
-from safegym.policies.base import Policy
 from safegym.problem.steps import Step
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.copies import copy_env
 from safegym.simulators.layers import system_wrappers
 from safegym.simulators.noise import draw_seed, restoring
 from safegym.simulators.states import flat_state
+from safegym.simulators.twin import why_another_system
 
 _STEPS, _VECTOR_STATES, _VECTOR_DRAWS = 2, 8, 8
 MAX_STEPS = 3 * _STEPS
@@ -90,43 +87,18 @@ def why_not_siblings(live: LiveProblem, rng: np.random.Generator) -> str | None:
     return None if same(*outcomes) else "with a second env beside it, one seed gave the first another episode"
 
 
-def _contents(base: Any) -> str:
-    def parts(value: Any) -> Parts:
-        return () if isinstance(value, Policy) else behaviour_parts(value)
-
-    base.reset(seed=0)
-    return fingerprint([type(base), {name: part for name, part in sorted(vars(base).items()) if name != "spec"}], parts)
-
-
-def has_vector_entry(live: LiveProblem) -> bool:
-    """Whether a native vector env is registered for the env."""
-    spec = live.handle.base.spec
-    return bool(spec and spec.vector_entry_point)
-
-
 @_error_is_a_reason
 def why_not_the_same_system(live: LiveProblem) -> str | None:
     """The vector env must be registered for exactly this system, and show all that the problem reads."""
-    base, problem = live.handle.base, live.problem
-    if system_wrappers(live.handle.env) or not isinstance(base.observation_space, gym.spaces.Box):
-        return "it lacks the env's wrappers" if system_wrappers(live.handle.env) else "its observations are no Box"
-    reads = problem.rule.unsafe.names if problem.rule.unsafe else set()
-    if reads is None or "info" in reads or callable(problem.features) or live.policy.needs_masks:
+    problem = live.problem
+    if system_wrappers(live.handle.env):
+        return "it lacks the env's wrappers"
+    if "info" in problem.rule.sources or callable(problem.features) or live.policy.needs_masks:
         return "its info, its masks and your functions need a single env"
-    if live.second_env_obstacle:
-        return live.second_env_obstacle
-    assert base.spec is not None
-    with contextlib.closing(gym.make(base.spec)) as fresh:
-        if _contents(fresh.unwrapped) != _contents(base):
-            return "the env has been edited since it was made"
+    if reason := live.second_env_obstacle or why_another_system(live.handle.env):
+        return reason
     live.vector_env(1)
     return None
-
-
-def is_declared_pure(live: LiveProblem) -> bool:
-    """Whether the vector env's own class declares that a step depends on its state, action and seed alone."""
-    kind = type(live.vector_env(1))
-    return bool(vars(kind).get("pure")) and package_of(kind) == package_of(type(live.handle.base))
 
 
 def _twin_repeats(live: LiveProblem, twin: Any, trial: Trial) -> bool:
@@ -154,21 +126,4 @@ def why_not_vector(live: LiveProblem, rng: np.random.Generator, states: Array) -
         return "its sub-envs may share their noise"
     if not noisy and not same(reached, np.tile(trial.path[1], (_VECTOR_DRAWS, 1)), 1e-6):
         return "its sub-envs differ where the single env has no noise"
-    return None
-
-
-@_error_is_a_reason
-def why_not_vector_episodes(live: LiveProblem, trials: Sequence[Trial]) -> str | None:
-    """Each sub-env must run the very episode that the single env does, or no seed would bring a failure back."""
-    noisy = any(path.startswith("env") for trial in trials for path in trial.drawn_from)
-    if noisy and not hasattr(live.vector_env(1), "keep_envs"):
-        return "its sub-envs share one generator, so no seed would bring a failed episode back"
-    if not (is_declared_pure(live) or (package_of(type(live.vector_env(1))) == "gymnasium" and live.time_limit)):
-        return "it is not declared pure, and a short trial cannot vouch for whole episodes"
-    for trial in trials:
-        start = trial.steps[0].state if live.problem.sets_states else None
-        reset = live.handle.reset(trial.seed, start)
-        twin, _ = start_episodes(live, [trial.seed], live.handle.reader.own_state(reset.obs)[None])
-        if not _twin_repeats(live, twin, trial):
-            return "from the same state and actions it went elsewhere than the single env"
     return None

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from safegym.draws.checks.policy import PolicyFindings
-from safegym.draws.checks.trials import go_on, same
-from safegym.draws.samples import Columns
+from safegym.draws.checks.trials import go_on
 from safegym.errors import ArgumentError
-from safegym.execution.chunks import Chunk, Route
-from safegym.execution.live import LiveProblem
+from safegym.helpers.arrays import same
+from safegym.sampling.chunks import Chunk, Columns, Route
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.noise import draw_seed
 from safegym.simulators.states import flat_state
 
@@ -22,7 +22,7 @@ _CALLS_IF_IT_CHANGES = 400  # enough to see an action that comes once in a hundr
 def drift_trial(live: LiveProblem, seed: int, policy: PolicyFindings, steps_env: bool) -> Chunk | None:
     """The trial as a chunk, so that it can run where the samples were drawn. None if there is nothing to try."""
     calls = _CALLS_IF_IT_CHANGES if policy.changes_itself else len(policy.observations)
-    if live.policy.pure or not policy.follows_its_seed or (live.shared_with_policy and not steps_env):
+    if live.policy.pure or (live.shared_with_policy and not steps_env):
         calls = 0
     if not calls and not steps_env:
         return None
@@ -42,7 +42,7 @@ def _run(
     handle, paths, actions, spent = live.handle, [np.empty(0)], [np.empty(0)], live.trial_steps
     with live.noise.borrowed():
         # No further than the sample itself goes: an env may not be made to run on past that.
-        first_steps_only = live.problem.states_kind == "initial" and not live.problem.whole_episodes
+        first_steps_only = live.problem.states_kind == "initial"
         starts: list[Any] = [None] * (MAX_STEPS // min(live.problem.horizon if first_steps_only else 12, 12))
         if steps_env and live.problem.sets_states:
             live.noise.seed_all(None, draw_seed(noise_rng))

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from safegym.draws.checks.trials import check_noise_differs, same
+from safegym.draws.checks.trials import check_noise_differs
 from safegym.errors import ArgumentError
-from safegym.execution.live import LiveProblem
+from safegym.helpers.arrays import same
 from safegym.helpers.validation import Array
 from safegym.policies.foreign import BatchFunctionPolicy
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.noise import draw_seed, positions
 from safegym.simulators.states import flat_state
 
@@ -23,7 +24,6 @@ class PolicyFindings:
     noise_sources: frozenset[str]
     has_memory: bool
     changes_itself: bool  # its own attributes change as it acts
-    follows_its_seed: bool
 
 
 def check_policy(live: LiveProblem, rng: np.random.Generator, observations: Sequence[Any]) -> PolicyFindings:
@@ -42,8 +42,7 @@ def check_policy(live: LiveProblem, rng: np.random.Generator, observations: Sequ
     actions, moved, remembers = zip(*(act(index, seed) for index, seed in enumerate(seeds)), strict=True)
     repeats = all(same(actions[index], act(index, seeds[index])[0]) for index in reversed(range(len(seeds))))
     changes_itself = policy.fingerprint() != fingerprint
-    # Whole episodes need no seed to reach the policy's noise, but they must not inherit its memory.
-    if not repeats and (changes_itself or not live.problem.whole_episodes):
+    if not repeats:
         raise ArgumentError(
             f"The policy {policy} gave two actions for one observation and one seed, so it has hidden memory, drifts "
             "as it acts, or has noise that no seed reaches. Give a callable object a reset() method, or use "
@@ -51,8 +50,8 @@ def check_policy(live: LiveProblem, rng: np.random.Generator, observations: Sequ
         )
     check_noise_differs(moved[0], moved[1])
     if isinstance(policy, BatchFunctionPolicy):
-        _check_batches(live, observations, None if any(moved) or not repeats else actions)
-    return PolicyFindings(observations, frozenset().union(*moved), any(remembers), changes_itself, repeats)
+        _check_batches(live, observations, None if any(moved) else actions)
+    return PolicyFindings(observations, frozenset().union(*moved), any(remembers), changes_itself)
 
 
 def _check_batches(live: LiveProblem, observations: Sequence[Any], alone: Sequence[Array] | None) -> None:

@@ -6,24 +6,20 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.draws import by_episode
-from safegym.draws.checks.trials import Trial, check_noise_differs, is_over, run_trial, same
-from safegym.execution.chunks import Route
-from safegym.execution.live import LiveProblem
+from safegym.draws.checks.trials import Trial, check_noise_differs, is_over, run_trial
+from safegym.sampling.chunks import Route
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.noise import draw_seed, find_generators, position
-from safegym.simulators.states import flat_state
 
 _STEPS = 6
 MAX_STEPS = 4 * _STEPS
 
 
-def two_episodes(live: LiveProblem, rng: np.random.Generator, steps: int = _STEPS) -> list[Trial]:
+def two_episodes(live: LiveProblem, rng: np.random.Generator) -> list[Trial]:
     """The first steps of two episodes, whose noise must differ."""
     seeds = draw_seed(rng), draw_seed(rng)
-    first, second = (run_trial(live, seed, None, steps) for seed in seeds)
-    # Whole episodes that differ all the same are sound samples of the env as it is, and get a warning.
-    actions = (flat_state(trial.steps[-1].action) for trial in (first, second))
-    if not live.problem.whole_episodes or (same(first.path, second.path) and same(*actions)):
-        check_noise_differs(first.positions, second.positions)
+    first, second = (run_trial(live, seed, None, _STEPS) for seed in seeds)
+    check_noise_differs(first.positions, second.positions)
     return [first, second]
 
 

@@ -10,25 +10,25 @@ import numpy as np
 
 from safegym.draws.checks import copies, drift, reached_states, set_states
 from safegym.draws.checks.policy import PolicyFindings, check_policy
-from safegym.draws.checks.trials import Trial, repeating_generators, run_trial, same
-from safegym.draws.checks.units import state_beside_observation, unit_warnings
+from safegym.draws.checks.trials import Trial
 from safegym.draws.sampler import SHARED_NOISE, refuse_long_horizon
-from safegym.execution.chunks import Route
-from safegym.execution.live import LiveProblem
+from safegym.helpers.arrays import same
 from safegym.helpers.fingerprints import fingerprint
 from safegym.helpers.heartbeat import naming_the_state_on_error
 from safegym.problem.sets import Region
+from safegym.sampling.chunks import Route
+from safegym.sampling.live import LiveProblem
+from safegym.sampling.units import state_beside_observation, unit_warnings
 from safegym.simulators.identity import Change
 from safegym.simulators.noise import draw_seed, stream
+from safegym.simulators.twin import has_twin, is_declared_pure
 
-_COPIES = 64  # for a policy whose calls are costly, and for whole episodes in a vector env
-_EPISODE_TRIAL_STEPS = 3
+_COPIES = 64  # for a policy whose calls are costly
 _ROUTES = {
     "vector": "The env's native vector env is used.",
     "reset": "States are set by reset, beneath the env's wrappers.",
     "snapshot": "Draws start from copies of the env, which went on exactly as the original did.",
     "replay": "Draws start by replaying the episode from its seed, then take fresh noise.",
-    "episodes": "Whole episodes are run by reset and step alone.",
 }
 
 
@@ -58,19 +58,17 @@ class CheckReport:
 
 def is_vouched_for(live: LiveProblem) -> bool:
     """Whether states are set in a vector env that is declared pure, so that no stepping check is needed."""
-    if not live.problem.sets_states or live.problem.whole_episodes or not copies.has_vector_entry(live):
+    if not live.problem.sets_states or not has_twin(live.handle.env):
         return False
     with live.noise.borrowed():
-        return copies.why_not_the_same_system(live) is None and copies.is_declared_pure(live)
+        return copies.why_not_the_same_system(live) is None and is_declared_pure(live.vector_env(1), live.handle.env)
 
 
 def most_steps(live: LiveProblem) -> int:
     """The most steps that the checks before and after sampling may take on an env that is not vouched for."""
-    if live.problem.whole_episodes:
-        return 4 * _EPISODE_TRIAL_STEPS + copies.MAX_STEPS + set_states.MAX_EFFECT_STEPS * live.problem.sets_states
     if not live.problem.sets_states:
         return reached_states.MAX_STEPS + 2 * copies.MAX_STEPS + 2 * drift.MAX_STEPS
-    return set_states.MAX_STEPS + copies.MAX_STEPS + copies.MAX_VECTOR_STEPS * copies.has_vector_entry(live)
+    return set_states.MAX_STEPS + copies.MAX_STEPS + copies.MAX_VECTOR_STEPS * has_twin(live.handle.env)
 
 
 def run_checks(
@@ -84,26 +82,19 @@ def run_checks(
         thorough: Take trial steps even on an env that is vouched for.
     """
     rng, problem = stream(seed, "checks"), live.problem
-    functions = fingerprint([problem.rule.unsafe and problem.rule.unsafe.source, problem.features])
+    functions = fingerprint([problem.rule.functions, problem.features])
     with live.noise.borrowed(), naming_the_state_on_error():
         live.noise.seed_all(live.handle.env, draw_seed(rng))
-        if problem.whole_episodes:
-            found = _for_whole_episodes(live, rng, wanted_copies, functions)
-        elif problem.sets_states:
+        if problem.sets_states:
             found = _for_set_states(live, rng, wanted_copies, vouched, thorough)
         else:
             found = _for_reached_states(live, rng, wanted_copies)
         warnings = unit_warnings(live, draw_seed(rng), [trial.path for trial in found.trials])
         changed = live.changed_attributes(quick=False).union(*(trial.changed for trial in found.trials))
-    if not problem.whole_episodes and _functions_changed(live, functions):
+    if fingerprint([problem.rule.functions, problem.features]) != functions:
         warnings.append(
             "The unsafe or features function changes as it is called. Draws do not follow each other in time, so it "
             "must not remember earlier steps. Put such memory in a wrapper, and read it from info."
-        )
-    if problem.whole_episodes and (frozen := repeating_generators(*(trial.positions for trial in found.trials))):
-        warnings.append(
-            f"The noise from {frozen[0]} is the same in every episode, because it is reseeded with a fixed value. The "
-            "result is about that one sequence of noise, and the policy may fail on another. Seed it from reset's seed."
         )
     sources = found.policy.noise_sources.union(*(trial.drawn_from for trial in found.trials))
     findings = [state_beside_observation(live, trial.steps[0]) for trial in found.trials[:1] if thorough]
@@ -114,11 +105,6 @@ def run_checks(
     return CheckReport(found, tuple(findings), tuple(warnings), saw_noise, frozenset(changed), behaviour)
 
 
-def _functions_changed(live: LiveProblem, before: str) -> bool:
-    unsafe = live.problem.rule.unsafe
-    return fingerprint([unsafe and unsafe.source, live.problem.features]) != before
-
-
 def _about_noise(live: LiveProblem, found: RouteFindings, sources: frozenset[str]) -> list[str]:
     if sources:
         names = re.sub(r"(env\.)+", "env.", ", ".join(sorted(sources)))
@@ -127,7 +113,7 @@ def _about_noise(live: LiveProblem, found: RouteFindings, sources: frozenset[str
         return [SHARED_NOISE]
     if found.varied:
         return ["The noise differs between draws."]
-    if not found.trials or live.problem.whole_episodes:
+    if not found.trials:
         return []
     # An episode's first steps say little of the rest, whereas set states come from all over the safe set.
     guess = " The loop may be deterministic." if live.problem.sets_states else ""
@@ -140,8 +126,6 @@ def _count_copies(live: LiveProblem, rng: np.random.Generator, wanted: int | Non
         return 1
     if not isinstance(live.problem.env, gym.Env):
         reason = copies.why_not_siblings(live, rng)
-    elif live.problem.whole_episodes:
-        reason = "a live env is never copied; an id or a function that makes the env would be faster"
     else:
         reason = copies.why_not_copies(live, rng)
     if reason:
@@ -167,7 +151,7 @@ def _for_set_states(
         problem = live.problem
         plain = live.policy.pure and problem.states_kind == "uniform" and not isinstance(problem.rule.safe_set, Region)
         return RouteFindings(Route("vector", pure=plain), policy, trials, remarks, varied)
-    if reproducible and copies.has_vector_entry(live):
+    if reproducible and has_twin(live.handle.env):
         reason = copies.why_not_the_same_system(live) or copies.why_not_vector(live, rng, states)
         if reason is None:
             return RouteFindings(Route("vector"), policy, trials, remarks, varied)
@@ -199,33 +183,3 @@ def _for_reached_states(live: LiveProblem, rng: np.random.Generator, wanted_copi
         remarks += [f"The env is not copied, since {reason}."] if reason else []
     route = Route(kind, _count_copies(live, rng, wanted_copies, remarks), outside_noise=outside_noise)
     return RouteFindings(route, policy, trials, remarks, varied=unseen, single_draws=unseen)
-
-
-def _for_whole_episodes(
-    live: LiveProblem, rng: np.random.Generator, wanted_copies: int | None, functions: str
-) -> RouteFindings:
-    remarks: list[str] = []
-    if live.problem.sets_states:
-        states, observations = set_states.check_states(live, rng)
-        trials = [run_trial(live, draw_seed(rng), state, _EPISODE_TRIAL_STEPS) for state in states[-2:]]
-        if not live.exclusive:
-            set_states.check_effect(live, draw_seed(rng), states, trials[0].steps[1].action)
-        remarks.append("The state takes effect at reset.")
-    else:
-        trials = reached_states.two_episodes(live, rng, _EPISODE_TRIAL_STEPS)
-        observations = _start_observations(live, rng, 2)
-    policy = check_policy(live, rng, [*observations, *(seen for trial in trials for seen in trial.observations)])
-    # Nothing has shown that a seed fixes an episode, so a chunk that is lost is never run again.
-    if not policy.follows_its_seed or _functions_changed(live, functions):
-        remarks.append("One env runs at a time, since the policy or one of your functions may remember earlier steps.")
-        return RouteFindings(Route("episodes", reproducible=False), policy, trials, remarks)
-    if repeating_generators(*(trial.positions for trial in trials)):
-        remarks.append("One env runs at a time, since each would repeat noise of its own.")
-        return RouteFindings(Route("episodes", reproducible=False), policy, trials, remarks)
-    if copies.has_vector_entry(live) and wanted_copies != 1:
-        reason = copies.why_not_the_same_system(live) or copies.why_not_vector_episodes(live, trials)
-        if reason is None:
-            return RouteFindings(Route("vector", wanted_copies or _COPIES, reproducible=False), policy, trials, remarks)
-        remarks.append(f"The native vector env is not used, since {reason}.")
-    route = Route("episodes", _count_copies(live, rng, wanted_copies, remarks), reproducible=False)
-    return RouteFindings(route, policy, trials, remarks)

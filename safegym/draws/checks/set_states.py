@@ -6,13 +6,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym.draws.checks.trials import Trial, check_noise_differs, is_over, run_trial, same, trial_step
+from safegym.draws.checks.trials import Trial, check_noise_differs, is_over, run_trial, trial_step
 from safegym.errors import ArgumentError
-from safegym.execution.live import LiveProblem
+from safegym.helpers.arrays import same
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.objects import package_of
 from safegym.helpers.validation import Array, show_state
 from safegym.problem.steps import Step
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.adapters import MUJOCO
 from safegym.simulators.copies import copy_env
 from safegym.simulators.noise import draw_seed
@@ -49,6 +50,14 @@ def check_states(live: LiveProblem, rng: np.random.Generator) -> tuple[Array, li
     if problem.adapter:
         _check_adapter(live, draw_seed(rng), states)
     return states, observations
+
+
+def check_starts(live: LiveProblem, rng: np.random.Generator) -> None:
+    """Check that whole episodes really begin at the states that are given."""
+    states, observations = check_states(live, rng)
+    if not live.exclusive:
+        action = live.act(observations[-1:], None)[0][0]
+        check_effect(live, draw_seed(rng), states, action)
 
 
 def _check_adapter(live: LiveProblem, seed: int, states: Array) -> None:

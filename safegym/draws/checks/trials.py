@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.execution.live import LiveProblem
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.validation import Array
 from safegym.problem.steps import Step
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.identity import Change
 from safegym.simulators.noise import positions, stream_of
-from safegym.simulators.single import EnvHandle
+from safegym.simulators.single import SingleEnv
 
 
 @dataclass(frozen=True)
@@ -33,24 +33,18 @@ class Trial:
         return np.array([step.state for step in self.steps])
 
 
-def same(first: Array, second: Array, tolerance: Any = None) -> bool:
-    """Whether two arrays agree up to rounding, which a solver's warm start can also cause."""
-    allowed = 1e-9 if tolerance is None else tolerance
-    return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-6, atol=allowed, equal_nan=True))
-
-
 def is_over(step: Step) -> bool:
     """Whether the env cannot be stepped on."""
-    return bool(step.terminated or step.truncated or not np.isfinite(step.state).all())
+    return bool(step.terminated or step.truncated or np.isnan(step.state).any())
 
 
-def trial_step(live: LiveProblem, handle: EnvHandle, action: Any) -> Step:
+def trial_step(live: LiveProblem, handle: SingleEnv, action: Any) -> Step:
     """Take a step that counts toward the cost of the checks."""
     live.trial_steps += 1
     return handle.step(copy.copy(action))
 
 
-def go_on(live: LiveProblem, handle: EnvHandle, step: Step, count: int) -> tuple[list[Step], list[Any]]:
+def go_on(live: LiveProblem, handle: SingleEnv, step: Step, count: int) -> tuple[list[Step], list[Any]]:
     """Run the policy from the handle's latest step, for at most `count` more. Returns them, and what it saw."""
     steps: list[Step] = []
     observations, memory = [copy.deepcopy(live.seen(handle, step))], None
@@ -67,7 +61,7 @@ def go_on(live: LiveProblem, handle: EnvHandle, step: Step, count: int) -> tuple
     return steps, observations[1:]
 
 
-def run_trial(live: LiveProblem, seed: int, state: Array | None, count: int, handle: EnvHandle | None = None) -> Trial:
+def run_trial(live: LiveProblem, seed: int, state: Array | None, count: int, handle: SingleEnv | None = None) -> Trial:
     """Reset, at `state` if it is given, and take up to `count` steps."""
     handle = handle or live.handle
     live.noise.seed_all(handle.env, seed)

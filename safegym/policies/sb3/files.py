@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import pickle
+import re
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,9 @@ import numpy as np
 from safegym.errors import ArgumentError, SafeGymError, import_extra
 from safegym.helpers.files import PathLike
 from safegym.simulators.noise import borrowed_globals
+from safegym.simulators.old_gym import modern_space
 
+_CHECKPOINT = re.compile(r"(.*)_(\d+)_steps(?:\.zip)?")
 # Acting needs none of these, and they are what fails to unpickle in another Python version.
 _TRAINING_ONLY = {
     "learning_rate": 0.0,
@@ -58,20 +61,17 @@ def _modern(space: Any) -> Any:
             _modern(part)
         space._np_random = None
         return space
-    old: Any = space
-    converters = {
-        "Box": lambda: gym.spaces.Box(old.low, old.high, dtype=np.dtype(old.dtype).type),
-        "Discrete": lambda: gym.spaces.Discrete(old.n, start=getattr(old, "start", 0)),
-        "MultiDiscrete": lambda: gym.spaces.MultiDiscrete(old.nvec),
-        "MultiBinary": lambda: gym.spaces.MultiBinary(old.n),
-        "Dict": lambda: gym.spaces.Dict({key: _modern(part) for key, part in old.spaces.items()}),
-    }
-    return converters[type(space).__name__]()  # type: ignore[no-untyped-call]
+    return modern_space(space)
 
 
 def _algorithm(data: dict[str, Any]) -> Any:
     """The class that saved `data`. A zip does not name it, but its settings give it away."""
-    module = data["policy_class"].get("__module__", "")
+    policy_class = pickle.loads(base64.b64decode(data["policy_class"][":serialized:"]))
+    modules = [base.__module__ for base in policy_class.__mro__]  # the class may be the user's own
+    if jax_module := next((module for module in modules if module.startswith("sbx.")), None):
+        name = jax_module.split(".")[1]
+        return getattr(import_extra("sbx", "sb3", also="sbx-rl"), "CrossQ" if name == "crossq" else name.upper())
+    module = " ".join(module for module in modules if module.startswith("sb3_contrib."))
     contrib = {
         "RecurrentPPO": "recurrent" in module,
         "MaskablePPO": "maskable" in module,
@@ -118,6 +118,19 @@ def load_model(path: PathLike) -> Any:
             f"{file} cannot be loaded as an SB3 model ({error!r:.300}). Give a .zip written by model.save, "
             "or load the model yourself and pass the object."
         ) from error
+
+
+def checkpoint_steps(path: PathLike) -> int | None:
+    """The training step in the name that SB3's `CheckpointCallback` gives a model."""
+    found = _CHECKPOINT.fullmatch(Path(path).name)
+    return int(found[2]) if found else None
+
+
+def own_statistics(path: PathLike) -> Path | None:
+    """The statistics that `CheckpointCallback` saved beside a model, if it did."""
+    found = _CHECKPOINT.fullmatch(Path(path).name)
+    file = Path(path).with_name(f"{found[1]}_vecnormalize_{found[2]}_steps.pkl") if found else None
+    return file if file and file.is_file() else None
 
 
 def load_statistics(path: PathLike) -> Any:

@@ -11,14 +11,23 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError, SafeGymWarning
+from safegym.helpers.arrays import to_numpy
 from safegym.helpers.files import PathLike
 from safegym.helpers.fingerprints import behaviour_parts
 from safegym.helpers.objects import PLAIN, is_a, walk
 from safegym.helpers.validation import Array, integer
 from safegym.policies.base import Masked, Memory, Policy, stack
 from safegym.policies.sb3.arrays import array_network, array_statistics
-from safegym.policies.sb3.files import check_has_seen_data, frozen, load_model, load_statistics, looks_normalised
+from safegym.policies.sb3.files import (
+    check_has_seen_data,
+    frozen,
+    load_model,
+    load_statistics,
+    looks_normalised,
+    own_statistics,
+)
 from safegym.policies.sb3.wrappers import actions_in_sb3, is_overridden, vector_wrappers
+from safegym.simulators.layers import layers
 from safegym.simulators.noise import Noise
 
 _TRIAL_STEPS = 12
@@ -35,10 +44,10 @@ class SB3Policy(Policy):
     Loading a `.zip` or a statistics file runs the pickled code in it: open only files that you trust.
 
     Args:
-        model: A model, its `policy`, or the path of a `.zip`, whose algorithm is detected.
+        model: A model of SB3 or SBX, its `policy`, or the path of a `.zip`, whose algorithm is detected.
         deterministic: False samples actions, with fresh gSDE noise or a fresh ε coin for each one.
         vecnormalize: A `VecNormalize` or its file; the statistics are never updated. None takes the one in the
-            model's env, if any. False says that the model was trained without.
+            model's env or beside its checkpoint, if any. False says that the model was trained without.
         frame_stack: The `n_stack` of a `VecFrameStack`. None takes the one in the model's env, if any.
     """
 
@@ -52,7 +61,10 @@ class SB3Policy(Policy):
         vecnormalize: Any | PathLike | None = None,
         frame_stack: int | None = None,
     ) -> None:
-        self.model = load_model(model) if isinstance(model, str | os.PathLike) else model
+        self.model = model
+        if isinstance(model, str | os.PathLike):
+            self.model = load_model(model)
+            vecnormalize = own_statistics(model) if vecnormalize is None else vecnormalize
         self.network = self.model.policy if is_a(self.model, "stable_baselines3", "BaseAlgorithm") else self.model
         if not is_a(self.network, "stable_baselines3", "BasePolicy"):
             raise ArgumentError(f"model={model!r:.200} is not an SB3 model: pass a model, its policy or a .zip.")
@@ -102,6 +114,12 @@ class SB3Policy(Policy):
             self._stacks_first_axis = not transposed
 
     @property
+    def _jax_states(self) -> list[Any]:
+        """Where SBX keeps the weights that act. Torch sees none of them."""
+        states = (getattr(self.network, name, None) for name in ("actor_state", "qf_state"))
+        return [state for state in states if hasattr(state, "params")][:1]
+
+    @property
     def _exploration_rate(self) -> float:
         return 0.0 if self.deterministic else float(getattr(self.model, "exploration_rate", 0.0))
 
@@ -138,8 +156,8 @@ class SB3Policy(Policy):
             kept.append(frames)
         hidden = None
         if memory is not None and memory.size:
-            layers = self.network.lstm_hidden_state_shape[0]
-            hidden = tuple(np.swapaxes(part.reshape(count, layers, -1), 0, 1) for part in np.hsplit(memory, 2))
+            depth = self.network.lstm_hidden_state_shape[0]
+            hidden = tuple(np.swapaxes(part.reshape(count, depth, -1), 0, 1) for part in np.hsplit(memory, 2))
         decide = self._decide_by_own_predict if self._has_own_predict else self._decide
         actions, hidden = decide(self._normalised(observations, stacked=True), hidden, masks, count)
         kept += [np.swapaxes(part, 0, 1).reshape(count, -1) for part in hidden or ()]
@@ -195,13 +213,9 @@ class SB3Policy(Policy):
         check_has_seen_data(self.statistics)
         if not all(weight.isfinite().all() for weight in self._weights):  # DQN would turn NaN into action 0
             raise ArgumentError(f"The weights of {self.name} hold NaN or infinity. Use an earlier checkpoint.")
-        twin = copy.copy(self)
-        twin.statistics = None if self.statistics is None else frozen(copy.deepcopy(self.statistics))
-        twin._weights, twin._live_wrappers = [], None
+        twin = self.without_arrays()
         if self._has_own_predict:
             return twin
-        twin.network = _frozen_network(self.network)
-        twin.model = types.SimpleNamespace(exploration_rate=self._exploration_rate)
         with Noise(policy=twin).borrowed():
             observations, spaces = self._trial_observations(observation_space), (observation_space, action_space)
             # The library's own `model.predict` only passes a deterministic call on to the network.
@@ -214,8 +228,28 @@ class SB3Policy(Policy):
             "Gymnasium wrappers on the env, and pass the model's .zip or its .policy."
         )
 
+    def without_arrays(self) -> "SB3Policy":
+        """A frozen copy that torch runs."""
+        twin = copy.copy(self)
+        twin.statistics = None if self.statistics is None else frozen(copy.deepcopy(self.statistics))
+        twin._weights, twin._live_wrappers = [], None
+        if not (self._has_own_predict or self._jax_states):
+            twin.network = _frozen_network(self.network)
+            twin.model = types.SimpleNamespace(exploration_rate=self._exploration_rate)
+        return twin
+
+    def behind(self, env: Any) -> "SB3Policy":
+        """The policy without those of its vector wrappers that a batched env already has."""
+        twin = copy.copy(self)
+        if any(is_a(layer, "stable_baselines3", "VecNormalize") for layer in layers(env)):
+            twin.statistics, twin._live_wrappers, twin.notes = None, None, ()
+        if any(is_a(layer, "stable_baselines3", "VecFrameStack") for layer in layers(env)):
+            twin.frames, twin._live_wrappers = 1, None
+        return twin
+
     def _as_arrays(self) -> "SB3Policy | None":
         twin = copy.copy(self)
+        twin.runs_as_arrays = True
         twin.network = array_network(self.network) if self.deterministic else None
         normalises = self.statistics is not None and self.statistics.norm_obs
         twin.statistics = array_statistics(self.statistics) if normalises else None
@@ -279,7 +313,16 @@ class SB3Policy(Policy):
         statistics = None if self.statistics is None else dict(behaviour_parts(self.statistics))
         space = self.network.action_space
         limits = (space.low, space.high) if isinstance(space, gym.spaces.Box) else None
-        essence = self.network, limits, statistics, self.frames, self.deterministic, self._exploration_rate
+        essence: tuple[Any, ...] = (
+            self.network,
+            limits,
+            statistics,
+            self.frames,
+            self.deterministic,
+            self._exploration_rate,
+        )
+        for state in self._jax_states:
+            essence = (*essence, to_numpy(state.params), to_numpy(getattr(state, "batch_stats", None)))
         if not self._has_own_predict:
             return essence
         settings = {
@@ -292,7 +335,12 @@ class SB3Policy(Policy):
         counts = (
             [part.count for part in moments.values()] if isinstance(moments, dict) else getattr(moments, "count", 0)
         )
-        return [weight._version for weight in self._weights], counts, self._exploration_rate
+        return (
+            [weight._version for weight in self._weights],
+            counts,
+            self._exploration_rate,
+            [*map(id, self._jax_states)],
+        )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "SB3Policy":
         return self  # Gymnasium copies an env's spec, which holds the wrapper's policy

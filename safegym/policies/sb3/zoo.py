@@ -1,27 +1,34 @@
-"""An RL Zoo folder as an env and a policy. Its YAML files are read as data, and nothing in them is evaluated."""
+"""An RL Zoo folder as an env and a policy, which run as the zoo runs them."""
 
 import contextlib
 import functools
 import importlib
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
-from safegym.errors import ArgumentError, import_extra
+from safegym.errors import ArgumentError, SafeGymWarning
 from safegym.helpers.files import PathLike
+from safegym.policies.sb3.files import checkpoint_steps, own_statistics
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.wrappers import HARMLESS_WRAPPERS
+from safegym.policies.sb3.zoo_folder import ZooFolder, named_wrappers, plain
+from safegym.policies.sb3.zoo_wrappers import CONTACT_FORCES, WholeGames, WithoutContactForces, life_counter
 from safegym.simulators.makers import Env, EnvMaker, load_plugins, make, maker_for
 
 Wrappers = tuple[tuple[type, dict[str, Any]], ...]
 
-_MAX_YAML_BYTES = 1 << 20
 # What a later version of an env needs in order to observe as the retired one did.
-_AS_RETIRED = {"Ant-v4": {"use_contact_forces": True}}
+_AS_RETIRED: dict[str, dict[str, Any]] = {"Ant-v4": {"use_contact_forces": True}}
+_WITH_CONTACT_FORCES = ("Ant", "Humanoid", "HumanoidStandup")
+# The zoo imports these unasked, if they are installed.
+_ENV_PACKAGES = ("ale_py", "minigrid", "highway_env", "panda_gym", "pybullet_envs_gymnasium")
+_SAMPLED_PACKAGES = ("ale_py", "minigrid")  # the zoo samples the actions of agents in their envs
 _MOVED = {
     "gym.wrappers.": "gymnasium.wrappers.",
     "utils.wrappers.": "rl_zoo3.wrappers.",
@@ -40,79 +47,6 @@ class Agent:
 
     env: EnvMaker
     policy: SB3Policy
-
-
-@dataclass(frozen=True)
-class _Code:
-    """A Python object that YAML names, and that is never built."""
-
-    tag: str
-
-
-def _read_yaml(file: Path) -> dict[str, Any]:
-    yaml = import_extra("yaml", "sb3")
-
-    def python_value(loader: Any, tag: str, node: Any) -> Any:
-        if tag == "object/apply:collections.OrderedDict":
-            return dict(*loader.construct_sequence(node, deep=True))
-        if tag == "tuple":
-            return tuple(loader.construct_sequence(node, deep=True))
-        return _Code(tag)
-
-    loader: Any = type("Loader", (yaml.SafeLoader,), {})
-    loader.add_multi_constructor("tag:yaml.org,2002:python/", python_value)
-    try:
-        if file.stat().st_size > _MAX_YAML_BYTES:
-            raise ValueError(f"it is over the limit of {_MAX_YAML_BYTES >> 20} MB")
-        content = yaml.load(file.read_bytes(), loader)
-        if not isinstance(content, dict):
-            raise ValueError("it holds no settings")
-    except FileNotFoundError:
-        raise ArgumentError(f"{file} is missing. Copy the agent's whole folder, as RL Zoo wrote it.") from None
-    except (OSError, ValueError, TypeError, RecursionError, yaml.YAMLError) as error:
-        raise ArgumentError(f"{file} is damaged ({' '.join(str(error).split()):.200}). Restore it.") from error
-    return content
-
-
-def _settings_folder(folder: Path) -> Path:
-    """The zoo keeps `ENV/config.yml` beside `ENV.zip`."""
-    if not folder.is_dir():
-        raise ArgumentError(f"There is no folder {folder}. Give one like logs/ppo/CartPole-v1_1.")
-    inner = [path for path in folder.iterdir() if path.is_dir()]
-    found = [path for path in inner if any((path / name).exists() for name in ("config.yml", "args.yml"))]
-    if len(found) == 1:
-        return found[0]
-    if not found and (inner or any(folder.glob("*.zip"))) and not any(folder.glob("*/*/config.yml")):
-        name = folder.resolve().name.rpartition("_")[0] or "ENV"
-        raise ArgumentError(
-            f"{folder / name / 'config.yml'} is missing. Copy the agent's whole folder, as RL Zoo wrote it."
-        )
-    raise ArgumentError(
-        f"{folder} is not the folder of one agent, with ENV.zip and ENV/config.yml. Give one like "
-        "logs/ppo/CartPole-v1_1."
-    )
-
-
-def _plain(value: Any, setting: str, file: Path) -> Any:
-    """A setting, refused if a Python object stands anywhere in it."""
-    if isinstance(value, _Code):
-        raise ArgumentError(
-            f"{setting} in {file} holds the Python object {value.tag}, which is never built from a file. Make the env "
-            "yourself, and pass the model's .zip."
-        )
-    for part in value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else ():
-        _plain(part, setting, file)
-    return value
-
-
-def _named_wrappers(config: Mapping[str, Any], setting: str, file: Path) -> Iterator[tuple[str, dict[str, Any]]]:
-    entries = config.get(setting) or []
-    for entry in entries if isinstance(entries, list) else [entries]:
-        name, arguments = next(iter(entry.items())) if isinstance(entry, dict) and len(entry) == 1 else (entry, {})
-        name = name.tag.removeprefix("name:") if isinstance(name, _Code) else name
-        if not isinstance(name, str) or not isinstance(arguments, dict | None):
-            raise ArgumentError(f"{setting} in {file} is damaged: {entry!r:.100} is no class with its arguments.")
-        yield name, _plain(arguments or {}, setting, file)
 
 
 def _wrapper_class(name: str, file: Path) -> type:
@@ -137,7 +71,7 @@ def _make_wrapped(maker: Any, wrappers: Wrappers, /, **arguments: Any) -> Env:
         env: Env = maker(**arguments)
     for kind, settings in wrappers:
         env = kind(env, **settings)
-    return env
+    return WholeGames(env) if life_counter(env) else env
 
 
 def _versions_near(env_id: str) -> list[str]:
@@ -155,14 +89,27 @@ def _versions_near(env_id: str) -> list[str]:
     return list(dict.fromkeys([env_id, *sorted(distances, key=distances.__getitem__)]))
 
 
+def _saw_no_contact_forces(env_id: str, policy: SB3Policy) -> bool:
+    """Whether the model's statistics, or else the last observation that it kept, show those forces to have been 0."""
+    if env_id.partition("-")[0] not in _WITH_CONTACT_FORCES:
+        return False
+    if policy.statistics is not None and policy.statistics.norm_obs:
+        return bool(np.all(policy.statistics.obs_rms.var[-CONTACT_FORCES:] < 1e-6))
+    last = getattr(policy.model, "_last_obs", None)
+    return isinstance(last, np.ndarray) and not last[..., -CONTACT_FORCES:].any()
+
+
 def _fitting_env(env_id: str, arguments: dict[str, Any], wrappers: Wrappers, policy: SB3Policy) -> EnvMaker:
     """The env itself or, if it can no longer be made, its nearest version with the model's spaces."""
     reasons = []
     for candidate in _versions_near(env_id):
         needed = {} if candidate == env_id else _AS_RETIRED.get(candidate, {})
+        zeroed = candidate != env_id and _saw_no_contact_forces(candidate, policy)
+        if zeroed and candidate.startswith("Ant"):
+            needed = needed | {"contact_cost_weight": 0.0}
         try:
             base = maker_for(candidate, **needed | arguments)
-            maker = functools.partial(_make_wrapped, base, wrappers)
+            maker = functools.partial(_make_wrapped, base, ((WithoutContactForces, {}),) * zeroed + wrappers)
             env = make(maker)
         except ArgumentError as error:
             reasons.append(f"{candidate}: {error!s:.200}")
@@ -183,6 +130,7 @@ def _fitting_env(env_id: str, arguments: dict[str, Any], wrappers: Wrappers, pol
             policy.notes += (
                 f"The agent was trained on {env_id}, which is retired. This is about {candidate}{given}, the nearest "
                 "version with the same spaces, whose dynamics may differ.",
+                *["Its contact forces were always zero in training, and are held there."] * zeroed,
             )
         return maker
     raise ArgumentError(
@@ -190,49 +138,88 @@ def _fitting_env(env_id: str, arguments: dict[str, Any], wrappers: Wrappers, pol
     )
 
 
-def open_agent(folder: PathLike, env: Any, deterministic: bool, arguments: Mapping[str, Any]) -> Agent:
-    """`load_agent`, with further `arguments` for the env."""
-    given = Path(folder)
-    settings = _settings_folder(given.parent if given.suffix == ".zip" else given)
-    config_file, args_file = settings / "config.yml", settings / "args.yml"
-    config, args = _read_yaml(config_file), _read_yaml(args_file)
-    if "policy" not in config or not isinstance(args.get("env"), str):
-        raise ArgumentError(
-            f"{args_file if 'policy' in config else config_file} is damaged: it lacks a setting. Restore it."
-        )
-    for name, _ in _named_wrappers(config, "vec_env_wrapper", config_file):
+def _import_packages(folder: ZooFolder) -> None:
+    """Those that it names may register an id again, so they are imported even where the id is known."""
+    load_plugins()
+    file = folder.settings / "args.yml"
+    for package in _ENV_PACKAGES:
+        if folder.args["env"] not in gym.registry:
+            with contextlib.suppress(ImportError):
+                importlib.import_module(package)
+    for package in plain(folder.args.get("gym_packages") or (), "gym_packages", file):
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*Overriding environment")
+                importlib.import_module(package)
+        except ImportError as error:
+            missing = f"gym_packages in {file} names {package}, which is not installed."
+            if folder.args["env"] not in gym.registry:
+                raise ArgumentError(missing) from error
+            warnings.warn(f"{missing} It may have changed {folder.args['env']}.", SafeGymWarning, stacklevel=4)
+
+
+def _is_sampled(env_id: str) -> bool:
+    entry_point = gym.registry[env_id].entry_point if env_id in gym.registry else None
+    return isinstance(entry_point, str) and entry_point.startswith(_SAMPLED_PACKAGES)
+
+
+def agent_policy(folder: ZooFolder, deterministic: bool | None) -> SB3Policy:
+    """The folder's model, with its statistics and its frame stack. With None, actions are sampled if the zoo does."""
+    config_file = folder.settings / "config.yml"
+    for name, _ in named_wrappers(folder.config, "vec_env_wrapper", config_file):
         if not (name.startswith("stable_baselines3.") and name.rpartition(".")[2] in HARMLESS_WRAPPERS):
             raise ArgumentError(
                 f"vec_env_wrapper {name} in {config_file} changes what the model sees, and safegym cannot apply it. "
-                "Put an equal Gymnasium wrapper on the env yourself, and pass the model's .zip."
+                "Put an equal Gymnasium wrapper on the env yourself, and pass safegym.SB3Policy(the model's .zip)."
             )
-    wrappers = tuple(
-        (_wrapper_class(name, config_file), options)
-        for name, options in _named_wrappers(config, "env_wrapper", config_file)
+    _import_packages(folder)
+    sampled = deterministic is None and _is_sampled(folder.args["env"])
+    policy = SB3Policy(
+        folder.model,
+        deterministic is not False and not sampled,
+        vecnormalize=folder.statistics or False,
+        frame_stack=folder.config.get("frame_stack") or None,
     )
-    own, file = (args, args_file) if args.get("env_kwargs") is not None else (config, config_file)
-    kwargs = _plain(own.get("env_kwargs") or {}, "env_kwargs", file)
-    if not isinstance(kwargs, dict):
-        raise ArgumentError(f"env_kwargs in {file} is {kwargs!r:.100}, and is never evaluated. Write it as a mapping.")
-    kwargs = {key: value for key, value in kwargs.items() if key != "render_mode"} | dict(arguments)
-    model = given if given.suffix == ".zip" else settings.parent / f"{settings.name}.zip"
-    if not model.exists() and (best := model.with_name("best_model.zip")).exists():
-        raise ArgumentError(f"{model} is missing. To take the best model so far instead, give {best}.")
-    statistics = settings / "vecnormalize.pkl" if config.get("normalize") else False
-    policy = SB3Policy(model, deterministic, vecnormalize=statistics, frame_stack=config.get("frame_stack") or None)
-    policy.origin = {"agent": str(folder)}
-    load_plugins()
-    for package in (
-        () if args["env"] in gym.registry else _plain(args.get("gym_packages") or (), "gym_packages", args_file)
-    ):
-        try:
-            importlib.import_module(package)
-        except ImportError as error:
-            raise ArgumentError(f"gym_packages in {args_file} names {package}, which is not installed.") from error
-    if env is None:
-        return Agent(_fitting_env(args["env"], kwargs, wrappers, policy), policy)
-    if not (isinstance(env, str) or callable(env)):
+    if sampled:
+        policy.notes += ("Its actions are sampled, as the zoo does in this env. --deterministic takes the likeliest.",)
+    if folder.statistics and checkpoint_steps(folder.model) and not own_statistics(folder.model):
+        policy.notes += ("This checkpoint has no statistics of its own, so those from the end of training were used.",)
+    return policy
+
+
+def _wrappers_of(folder: ZooFolder) -> Wrappers:
+    file, wrappers = folder.settings / "config.yml", []
+    for name, options in named_wrappers(folder.config, "env_wrapper", file):
+        if name.endswith(".AtariWrapper"):  # the zoo reports the game's own score, which the model never sees
+            options = {**options, "clip_reward": False}
+        wrappers.append((_wrapper_class(name, file), options))
+    return tuple(wrappers)
+
+
+def open_agent(given: PathLike, env: Any, deterministic: bool | None, arguments: Mapping[str, Any]) -> Agent:
+    """`load_agent`, with further `arguments` for the env."""
+    if not (env is None or isinstance(env, str) or callable(env)):
         raise ArgumentError(f"env={env!r:.100} is not allowed: give an id, or a function that makes the bare env.")
-    return Agent(
-        functools.partial(_make_wrapped, maker_for(env, **kwargs) if isinstance(env, str) else env, wrappers), policy
+    folder = ZooFolder.of(given)
+    wrappers, arguments = _wrappers_of(folder), folder.env_arguments | dict(arguments)
+    policy = agent_policy(folder, deterministic)
+    policy.origin = {"agent": str(given)}
+    if env is None or env == folder.args["env"]:
+        return Agent(_fitting_env(folder.args["env"], arguments, wrappers, policy), policy)
+    maker = maker_for(env, **arguments) if isinstance(env, str) else env
+    return Agent(functools.partial(_make_wrapped, maker, wrappers), policy)
+
+
+def gap_to_the_record(origin: Mapping[str, Any], returns: Sequence[float]) -> str | None:
+    """A doubt, if these returns of whole episodes are far from those that the agent's folder records."""
+    recorded = ZooFolder.of(origin["agent"]).recorded_returns() if "agent" in origin and len(returns) > 1 else []
+    if len(recorded) < 2:
+        return None
+    ours, theirs = np.mean(returns), np.mean(recorded)
+    error = np.sqrt(np.var(returns) / len(returns) + np.var(recorded) / len(recorded))
+    if abs(ours - theirs) <= max(0.4 * max(abs(ours), abs(theirs)), 4 * error):
+        return None
+    return (
+        f"The mean return here is {ours:.4g}, and the agent's folder records {theirs:.4g}. So the env, its version or "
+        "its wrappers may not be those that the agent was trained on."
     )

@@ -2,22 +2,25 @@
 
 import contextlib
 import csv
-import functools
+import glob
 import gzip
 import io
 import json
+import os
+import re
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from safegym.errors import ArgumentError, SafeGymError, import_extra
-from safegym.logs.csv_text import CsvTable, decode
-from safegym.logs.log import MAX_BYTES, check_count, checked_header
-from safegym.logs.objects import minari_table
-from safegym.logs.tables import ArrayTable, Table
+from safegym.logs.formats.arrays_in_files import hdf5_table, in_natural_order, matlab_table, npz_table, parquet_table
+from safegym.logs.formats.csv_text import CsvTable, decode
+from safegym.logs.formats.objects import minari_folder, minari_table
+from safegym.logs.formats.parts import JoinedTable
+from safegym.logs.formats.tables import ArrayTable, Table, columns_of, flattened
+from safegym.logs.log import MAX_BYTES, check_count
+from safegym.problem.names import listed
 
 IsHeader = Callable[[list[str]], bool]
 
@@ -38,26 +41,61 @@ _NOT_READ = {
     b"BZh": "compressed with bzip2. Unpack it, or use gzip",
     b"\xfd7zXZ": "compressed with xz. Unpack it, or use gzip",
     b"\x28\xb5\x2f\xfd": "compressed with zstd. Unpack it, or use gzip",
-    **dict.fromkeys(
-        (b"{", b"[{", b"[\n", b"[["), "JSON. Pass the DataFrame from pandas.read_json, or save that as CSV"
-    ),
 }
+_SUFFIXES = (".csv", ".tsv", ".gz", ".jsonl", ".ndjson", ".json", ".parquet", ".npz", ".h5", ".hdf5", ".mat", ".xlsx")
+_MOST_FILES = 100_000
 
 
-def open_file(path: Path, is_header: IsHeader, expected: str, cleanup: contextlib.ExitStack) -> Table:
-    """The table in a file or a Minari folder, whatever its name. `cleanup` closes it.
+def open_path(path: Path, is_header: IsHeader, expected: str, cleanup: contextlib.ExitStack) -> Table:
+    """The table in a file, whatever its name; or in a folder, a pattern of files or a Minari dataset.
 
     Args:
         is_header, expected: For text, the test of a header row, and what to say if there is none.
+        cleanup: Closes it.
     """
-    if path.is_dir() or path.name == "main_data.hdf5":
+    if minari_folder(path) or (not os.path.exists(path) and re.search(r"-v\d+$", path.name)):
         return minari_table(path)
+    files, left_out = _files_at(path)
+    if len(files) > _MOST_FILES:
+        raise ArgumentError(f"{path} holds {len(files):,} files; the limit is {_MOST_FILES:,}. Join them.")
     try:
-        if path.stat().st_size > MAX_BYTES:
+        if sum(file.stat().st_size for file in files) > MAX_BYTES:
             raise _too_large(path)
-        file = cleanup.enter_context(path.open("rb"))
+        tables = [_open_file(file, len(files) == 1, is_header, expected, cleanup) for file in files]
     except OSError as error:
         raise ArgumentError(f"Cannot read {path!s:.200}: {error.strerror}. Give the path of a log.") from error
+    table = tables[0] if files == [path] else JoinedTable(str(path), tables)
+    if left_out:
+        table.notes += (f"These files in {path} are of another kind, and were left out: {listed(left_out[:5])}.",)
+    return table
+
+
+def _files_at(path: Path) -> tuple[list[Path], list[str]]:
+    """The files that a path stands for, with their numbers in order, and the names of those that are left out."""
+    left_out: list[str] = []
+    if os.path.isdir(path):
+        folder = path / "data" if (path / "data").is_dir() else path  # LeRobot keeps its other tables beside that
+        found = [file for file in folder.rglob("*") if file.suffix.lower() in _SUFFIXES and file.name[0] not in ".~"]
+        if not found:
+            raise ArgumentError(
+                f"{path} is a folder with no log in it. Give a file, or a pattern such as 'runs/*.txt'."
+            )
+        suffixes = {file.suffix for file in found}
+        main = max(
+            sorted(suffixes), key=lambda suffix: sum(file.stat().st_size for file in found if file.suffix == suffix)
+        )
+        files = [file for file in found if file.suffix == main]
+        left_out = sorted(file.name for file in found if file.suffix != main)
+    elif os.path.exists(path):
+        files = [path]
+    else:
+        files = [Path(name) for name in glob.glob(str(path), recursive=True) if os.path.isfile(name)] or [path]
+    return sorted(files, key=lambda file: in_natural_order(str(file))), left_out
+
+
+def _open_file(path: Path, alone: bool, is_header: IsHeader, expected: str, cleanup: contextlib.ExitStack) -> Table:
+    # One of many is read at once, since a process may keep only so many files open.
+    file = cleanup.enter_context(path.open("rb")) if alone else io.BytesIO(path.read_bytes())
     try:
         return _open(file, str(path), is_header, expected, cleanup)
     except SafeGymError:
@@ -92,14 +130,32 @@ def _open(file: Any, source: str, is_header: IsHeader, expected: str, cleanup: c
     elif start.startswith(b"PK"):
         table = _zipped(file, source, is_header, expected, cleanup)
     elif start.startswith(b"PAR1"):
-        table = _parquet(file, source)
+        table = parquet_table(file, source)
     elif _HDF5 in (start[:8], start[512:]):
-        table = _hdf5(file, source, cleanup, from_matlab=start.startswith(b"MATLAB"))
+        table = hdf5_table(file, source, cleanup, from_matlab=start.startswith(b"MATLAB"))
     elif start.startswith(b"MATLAB"):
-        table = _matlab(file, source)
+        table = matlab_table(file, source)
     else:
-        table = CsvTable(decode(file.read(), source), source, is_header, expected)
+        text = decode(file.read(), source)
+        is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
+        table = _json(text, source) if is_json else CsvTable(text, source, is_header, expected)
     return table
+
+
+def _json(text: str, source: str) -> Table:
+    """JSON Lines, or one list of rows, or one mapping of columns."""
+    try:
+        rows = json.loads(text)
+    except ValueError:
+        rows = []
+        for number, line in enumerate(text.split("\n"), 1):
+            try:
+                rows += [json.loads(line)] if line.strip() else []
+            except ValueError as error:
+                raise ArgumentError(
+                    f"{source}, line {number} is not whole JSON ({error}). Mend or remove it."
+                ) from None
+    return ArrayTable.of(source, flattened(rows if isinstance(rows, dict) else columns_of(rows)))
 
 
 def _zipped(file: Any, source: str, is_header: IsHeader, expected: str, cleanup: contextlib.ExitStack) -> Table:
@@ -114,20 +170,7 @@ def _zipped(file: Any, source: str, is_header: IsHeader, expected: str, cleanup:
         raise ArgumentError(f"{source} is a torch file, which is {_PICKLE}.")
     if not all(name.endswith(".npy") for name in names):
         raise ArgumentError(f"{source} is a zip archive of {names[:4]}. Unpack it, or save it as CSV, .xlsx or .npz.")
-    archive = cleanup.enter_context(np.load(file, allow_pickle=False))
-    sizes, numeric = {}, set()
-    for name in archive.files:
-        with archive.zip.open(f"{name}.npy") as member:
-            version = np.lib.format.read_magic(member)
-            read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-            shape, _, dtype = read(member)
-        if shape:
-            sizes[name] = int(np.prod(shape))
-            numeric |= {name} if dtype.kind in "fiu" else set()
-    table = ArrayTable(source, {name: functools.partial(archive.get, name) for name in sizes}, sizes, numeric)
-    table.header = checked_header(json.loads(str(archive["header"])), source) if "header" in archive.files else {}
-    table.is_old_format = True
-    return table
+    return npz_table(file, source, cleanup)
 
 
 def _workbook(file: Any, source: str, is_header: IsHeader, expected: str) -> Table:
@@ -137,6 +180,7 @@ def _workbook(file: Any, source: str, is_header: IsHeader, expected: str) -> Tab
     for sheet in book.worksheets:
         text, cells = io.StringIO(), 0
         writer = csv.writer(text, delimiter=";")
+        sheet.reset_dimensions()  # a program that adds rows may leave the stored size as it was
         for row in sheet.iter_rows(values_only=True):
             cells += len(row)
             check_count(cells, source)
@@ -150,66 +194,7 @@ def _workbook(file: Any, source: str, is_header: IsHeader, expected: str) -> Tab
     if not tables:
         raise refusal
     [table] = tables.values()
+    if others := [sheet.title for sheet in book.worksheets if sheet.title not in tables]:
+        table.notes += (f"These sheets of {source} hold no log, and were left out: {listed(others)}.",)
     table.is_old_format = False
     return table
-
-
-def _parquet(file: Any, source: str) -> Table:
-    arrow, parquet = import_extra("pyarrow", "data"), import_extra("pyarrow.parquet", "data").ParquetFile(file)
-
-    def column(name: str) -> Any:
-        values = parquet.read([name], use_threads=False).column(0)
-        if not arrow.types.is_nested(values.type):
-            return values.to_numpy()
-        return values.combine_chunks().flatten().to_numpy(zero_copy_only=False).reshape(len(values), -1)
-
-    schema, metadata = parquet.schema_arrow, parquet.metadata
-    names = [name for name in schema.names if not name.startswith("__index_level_")]
-    sizes = dict.fromkeys(schema.names, 0)
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
-        for part in map(group.column, range(group.num_columns)):
-            path = part.path_in_schema
-            sizes[path if path in sizes else path.partition(".")[0]] += part.num_values
-    kinds = {name: getattr(schema.field(name).type, "value_type", schema.field(name).type) for name in names}
-    numeric = {name for name, kind in kinds.items() if arrow.types.is_floating(kind) or arrow.types.is_integer(kind)}
-    return ArrayTable(source, {name: functools.partial(column, name) for name in names}, sizes, numeric)
-
-
-def _as_matlab_means(values: Any) -> Any:
-    """MATLAB has no array with one axis, so a row or a column stands for one."""
-    return values.ravel() if values.ndim == 2 and 1 in values.shape else values
-
-
-def _matlab(file: Any, source: str) -> Table:
-    from scipy import io as scipy_io  # slow to import
-
-    check_count(sum(int(np.prod(shape)) for _, shape, _ in scipy_io.whosmat(file)) // 3, source)
-    file.seek(0)
-    arrays: dict[str, Any] = {}
-    for name, value in scipy_io.loadmat(file, simplify_cells=True).items():
-        fields = value if isinstance(value, dict) else {name: value}  # a struct of columns
-        arrays |= {
-            key: part for key, part in fields.items() if isinstance(part, np.ndarray) and part.dtype.kind in "fiub"
-        }
-    if not arrays:
-        raise ArgumentError(f"{source} holds no arrays of numbers. Save a table with writetable, as CSV.")
-    return ArrayTable.of(source, arrays)
-
-
-def _hdf5(file: Any, source: str, cleanup: contextlib.ExitStack, from_matlab: bool) -> Table:
-    h5py = import_extra("h5py", "data")
-    root, found = cleanup.enter_context(h5py.File(file, "r")), {}
-    if "episode_0" in root:
-        raise ArgumentError(f"{source} is part of a Minari dataset. Give the dataset's folder, with its metadata.")
-
-    def note(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape and not name.startswith(("metadata/", "#")):
-            found[name.removeprefix("infos/").replace("/", ".")] = item
-
-    def column(name: str) -> Any:
-        return _as_matlab_means(found[name][()].T) if from_matlab else found[name][()]
-
-    root.visititems(note)
-    sizes = {name: item.size for name, item in found.items()}
-    numeric = {name for name, item in found.items() if item.dtype.kind in "fiu"}
-    return ArrayTable(source, {name: functools.partial(column, name) for name in found}, sizes, numeric)

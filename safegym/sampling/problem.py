@@ -9,13 +9,23 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array, floats, show_state
 from safegym.policies.base import Policy
+from safegym.problem.names import Names
 from safegym.problem.rule import FailureRule
 from safegym.simulators.adapters import Adapter
 from safegym.simulators.makers import Env, EnvMaker
 from safegym.simulators.states import Features
 
-EnvLike = Env | str | EnvMaker
+EnvLike = Env | str | EnvMaker | Any  # a batched env, or one with the old API, has no class that all share
+DEFAULT_BUDGET = 200_000
+LONGEST_EPISODE = 10_000  # where an env has no time limit, safegym ends an episode after this many steps
+LONGEST_FORECAST = 20
+
 States = str | Callable[[np.random.Generator, int], Any] | Array
+
+
+def forecast_horizon(episode_steps: int) -> int:
+    """The default horizon of `Episodes`, for episodes of at most this many steps."""
+    return max(1, min(LONGEST_FORECAST, episode_steps // 2))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,17 +40,22 @@ class Problem:
         vouched_fields: The fields of a step that a known condition reads, and that no wrapper may change.
     """
 
-    env: Env | EnvMaker
+    env: Any
     adapter: Adapter | None
     identity: dict[str, Any]
     policy: Policy
     rule: FailureRule
     features: Features
-    state_names: tuple[str, ...]
+    names: Names
     states: States
     horizon: int
     whole_episodes: bool = False
     vouched_fields: tuple[str, ...] = ()
+
+    @property
+    def state_names(self) -> tuple[str, ...]:
+        """A label for each coordinate of a state."""
+        return self.names.state
 
     @property
     def states_kind(self) -> str:

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import gymnasium as gym
 import numpy as np
 
-from safegym.draws.checks.trials import same
-from safegym.execution.live import LiveProblem
+from safegym.helpers.arrays import same
 from safegym.helpers.objects import package_of
 from safegym.helpers.validation import MAX_DIMENSION, Array, show_state
 from safegym.problem.names import listed
 from safegym.problem.steps import Step
+from safegym.sampling.live import LiveProblem
+from safegym.simulators.batched import BatchedEnv
 from safegym.simulators.layers import env_attribute, system_wrappers
 from safegym.simulators.states import flat_state, numbers_of
 
@@ -27,11 +28,16 @@ def state_beside_observation(live: LiveProblem, step: Step) -> str:
 
 def unit_warnings(live: LiveProblem, seed: int, seen: Sequence[Array]) -> list[str]:
     """What to tell the user before sampling. `seen` holds the states of the trials."""
-    problem, handle = live.problem, live.handle
-    safe_set = problem.rule.safe_set
-    if safe_set.bounds is None or safe_set == env_attribute(handle.env, "safe_set"):
+    problem, safe_set = live.problem, live.problem.rule.safe_set
+    if safe_set.bounds is None or safe_set == env_attribute(live.simulator.env, "safe_set"):
         return []
-    found, step = [], handle.reset(seed)
+    if isinstance(live.simulator, BatchedEnv):
+        wrappers = [] if callable(problem.features) else live.simulator.wrapper_names()
+        warning = f"In a batched env the safe set is about the observation, which {listed(wrappers)} may change."
+        return [f"{warning} Check its units."] if wrappers else []
+    handle, found = live.handle, []
+    with live.noise.borrowed():
+        step = handle.reset(seed)
     inner, outer = numbers_of(handle.tap.last[0]), numbers_of(step.obs)
     # Our own sensor noise keeps the units, and a wrapper with get_state() has said what the state is.
     wrappers = [type(layer).__name__ for layer in system_wrappers(handle.env) if package_of(type(layer)) != "safegym"]

@@ -8,9 +8,12 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array
+from safegym.logs.formats.dates import seconds_of
 from safegym.logs.log import check_count
 
-# How to read a column. A "state" is a finite number; an "optional" number may be absent, which reads as NaN.
+PART = "(part)"  # the column that numbers the files or the groups that a table was joined from
+
+# How to read a column. A "state" is a number; an "optional" one may be absent, which reads as NaN.
 Kind = Literal["state", "optional", "next", "label", "flag", "time"]
 
 
@@ -20,6 +23,8 @@ class Table(ABC):
     Attributes:
         source: What to call it in a message.
         names: The name of each column, with its unit where it has one.
+        time_limit: The env's, if the source records it.
+        refusals: For columns that must not be used, why not.
         blank: The columns of next states that had cells with nothing in them, and the rows of those.
     """
 
@@ -27,6 +32,8 @@ class Table(ABC):
     names: list[str]
     header: dict[str, Any] = {}
     notes: tuple[str, ...] = ()
+    time_limit: int | None = None
+    refusals: Mapping[str, str] = {}
     blank: dict[str, Array]
     is_text = False  # every column has one number a row
     is_old_format = False  # a plain CSV or NPZ file
@@ -47,7 +54,7 @@ class Table(ABC):
             return False
 
     def blank_error(self, name: str) -> ArgumentError | None:
-        """The error for a blank next state that no episode's end explains. None where it is a NaN, and so an exit."""
+        """The error for a column's first blank cell. None where that is a NaN, and no blank."""
         return None
 
 
@@ -103,8 +110,11 @@ class ArrayTable(Table):
         if kind == "time" and values.dtype.kind in "mMiu":
             return values.astype(np.int64)
         try:
-            numbers = values if kind == "flag" and values.dtype == bool else values.astype(float, copy=False)
+            kept = values.dtype == np.float32 or (values.dtype == bool and kind in ("flag", "optional"))
+            numbers = values if kept else values.astype(float, copy=False)
         except (TypeError, ValueError) as error:
+            if kind == "time" and (seconds := seconds_of(values.astype(str).tolist())) is not None:
+                return seconds
             if kind == "optional":
                 return values.astype(str)
             raise ArgumentError(f"In {self.source}, `{name}` is not all numbers ({error!s:.100}). Mend it.") from error
@@ -112,7 +122,7 @@ class ArrayTable(Table):
             self._refuse(name, values, (numbers != 0) & (numbers != 1), "Give 0 or 1, or true or false.")
             return numbers.astype(bool, copy=False)
         if kind in ("state", "time"):
-            self._refuse(name, values, ~np.isfinite(numbers), "Only a next state may be NaN or infinite.")
+            self._refuse(name, values, np.isnan(numbers), "Only a next state may be NaN.")
         if kind == "next" and not self.is_old_format and numbers.ndim < 3 and np.isnan(numbers).any():
             self.blank[name] = np.flatnonzero(np.isnan(numbers).reshape(len(numbers), -1).all(axis=1))
         return numbers
@@ -121,3 +131,48 @@ class ArrayTable(Table):
         if wrong.any():
             place = tuple(np.argwhere(wrong)[0].tolist())
             raise ArgumentError(f"In {self.source}, {name}{list(place)} is {values[place]}. {remedy}")
+
+
+def column_name(path: str) -> str:
+    """The name of a nested column, whose keys are joined by dots. What `info` holds stands by its own names."""
+    return path.removeprefix("infos.").removeprefix("info.")
+
+
+def flattened(arrays: Mapping[Any, Any], prefix: str = "") -> dict[str, Array]:
+    """A nest of mappings as columns. Single values are left out."""
+    found: dict[str, Any] = {}
+    for key, values in arrays.items():
+        if _holds_mappings(values):
+            values = columns_of(values)
+        if isinstance(values, Mapping):
+            found |= flattened(values, f"{prefix}{key}.")
+            continue
+        try:
+            array = np.asarray(values)
+            if array.dtype == object and array.ndim == 1 and len(array) and isinstance(array[0], np.ndarray | list):
+                array = np.array(array.tolist())
+        except ValueError as error:
+            raise ArgumentError(f"`{key}` is ragged. Join its episodes end to end, and add `episode`.") from error
+        if array.ndim:
+            found[column_name(f"{prefix}{key}")] = array
+    return found
+
+
+def _holds_mappings(values: Any) -> bool:
+    is_objects = isinstance(values, np.ndarray) and values.ndim == 1 and values.dtype.kind == "O"
+    return (is_objects or isinstance(values, list | tuple)) and any(isinstance(one, Mapping) for one in values[:100])
+
+
+def columns_of(rows: Any) -> dict[Any, list[Any]]:
+    """Rows that are mappings as columns. A key that a row lacks is None there."""
+    rows = [row if isinstance(row, Mapping) else {} for row in rows]
+    columns = {key: [row.get(key) for row in rows] for key in dict.fromkeys(key for row in rows for key in row)}
+    return {key: _with_gaps_filled(values) for key, values in columns.items()}
+
+
+def _with_gaps_filled(values: list[Any]) -> list[Any]:
+    example: Any = next((value for value in values if value is not None), np.nan)
+    if isinstance(example, Mapping):
+        return values
+    gap = "" if isinstance(example, str) else np.full(np.shape(example), np.nan)[()]
+    return [gap if value is None else value for value in values]

@@ -2,7 +2,6 @@
 
 import codecs
 import csv
-import datetime
 import io
 import json
 import re
@@ -15,9 +14,11 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array
-from safegym.logs.log import FORMAT, check_count, checked_header
-from safegym.logs.tables import Kind, Table
+from safegym.logs.formats.dates import seconds_of
+from safegym.logs.formats.tables import Kind, Table
+from safegym.logs.log import check_count
 from safegym.problem.names import without_unit
+from safegym.storage.samples import FORMAT, checked_header
 
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?(?:[^\W\d]|[%°/²])+")
 _BLOCK_ROWS = 2048
@@ -29,6 +30,15 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _MAYBE_THOUSANDS = re.compile(r"\s*[-+]?[1-9]\d{0,2}(,\d{3})+\s*|[^,]*")
+# Numbers with their thousands marked, by their decimal mark: those that cannot be read otherwise, and all.
+_GROUPED = {
+    decimal: (
+        re.compile(rf"\d{sure}\d{{3}}(?:[{decimal}]\d|{sure}\d{{3}})|\d[ '\u2019\u00a0\u202f]\d{{3}}\b"),
+        re.compile(rf"\s*[-+]?[1-9]\d{{0,2}}(?:[{group} '\u2019\u00a0\u202f]\d{{3}})+(?:[{decimal}]\d*)?\s*"),
+    )
+    for decimal, group, sure in ((".", ",", ","), (",", ".", r"\."))
+}
+_BLANKS = frozenset({"", "na", "n/a", "#n/a", "null", "none", "-"})
 _TRUTH = {
     "1": True,
     "true": True,
@@ -68,6 +78,7 @@ class CsvTable(Table):
         self._first_blank: dict[str, ArgumentError] = {}
         self._lines = io.StringIO(text, newline="")
         self.titles: list[str] = []
+        self._grouped: dict[int, str] = {}  # the columns whose thousands are marked, and their decimal marks
         self._mark: tuple[str, str] | None = None  # the decimal mark, and where it was first seen
         for line in islice(self._lines, _HEADER_SEARCH):
             splits = {
@@ -137,13 +148,15 @@ class CsvTable(Table):
             for name, kind in kinds.items():
                 column = self.names.index(name)
                 texts: Sequence[str] = cells[column]
-                if kind in ("optional", "next") and name not in textual and not all(map(str.strip, texts)):
-                    empty = [index for index, text in enumerate(texts) if not text.strip()]
+                may_be_blank = kind in ("optional", "next") and name not in textual
+                if may_be_blank and not _BLANKS.isdisjoint(map(str.lower, map(str.strip, texts))):
+                    empty = [index for index, text in enumerate(texts) if text.strip().lower() in _BLANKS]
                     blank.setdefault(name, []).extend(count + index for index in empty if kind == "next")
                     self._first_blank.setdefault(
-                        name, self.bad_cell(rows[empty[0]], column, "", "Give a number; no row is skipped.")
+                        name,
+                        self.bad_cell(rows[empty[0]], column, texts[empty[0]], "Give a number; no row is skipped."),
                     )
-                    texts = [text if text.strip() else "nan" for text in texts]
+                    texts = ["nan" if text.strip().lower() in _BLANKS else text for text in texts]
                 if kind == "label":
                     parts[name].append(self.labels(texts, rows, column, labels[name]))
                 elif kind == "flag":
@@ -153,14 +166,16 @@ class CsvTable(Table):
             count += len(rows)
         self.blank = {name: np.array(rows) for name, rows in blank.items() if rows}
         columns = {name: np.concatenate(blocks) if blocks else np.empty(0) for name, blocks in parts.items()}
+        for name in textual & {name for name, kind in kinds.items() if kind == "time"}:
+            columns[name] = self._times(name, [str(text) for text in columns[name]])
         return columns | {name: _in_label_order(columns[name], known) for name, known in labels.items() if known}
 
     def blank_error(self, name: str) -> ArgumentError | None:
-        return self._first_blank[name]
+        return self._first_blank.get(name)
 
     def _values(self, cells: Sequence[str], rows: list[int], column: int, kind: Kind, textual: bool) -> Array:
         if textual and kind == "time":
-            return self._times(cells, rows, column)
+            return np.array(cells)  # one spelling must fit the whole column
         if textual:
             truths = all(cell.lower() in _TRUTH for cell in self._sampled(self.names[column]))
             words = [cell.strip() for cell in cells]
@@ -170,21 +185,19 @@ class CsvTable(Table):
                 else np.array(words)
             )
         values = self.numbers(cells, rows, column)
-        if kind in ("state", "time") and not np.isfinite(values).all():
-            row = int(np.argmin(np.isfinite(values)))
-            raise self.bad_cell(rows[row], column, cells[row], "Only a next state may be NaN or infinite.")
+        if kind in ("state", "time") and np.isnan(values).any():
+            row = int(np.argmax(np.isnan(values)))
+            raise self.bad_cell(rows[row], column, cells[row], "Only a next state may be NaN.")
         return values
 
-    def _times(self, cells: Sequence[str], rows: list[int], column: int) -> Array:
-        times = []
-        for row, cell in zip(rows, cells, strict=True):
-            try:
-                text = cell.strip() if "-" in cell[:5] else f"2000-01-01 {cell.strip()}"
-                moment = datetime.datetime.fromisoformat(text)
-                times.append((moment if moment.tzinfo else moment.replace(tzinfo=datetime.UTC)).timestamp())
-            except ValueError:
-                raise self.bad_cell(row, column, cell, "Give a number, or a time like 2025-01-31 12:00:00.") from None
-        return np.array(times)
+    def _times(self, name: str, cells: list[str]) -> Array:
+        seconds = seconds_of(cells)
+        if seconds is None:
+            odd = next((cell for cell in cells[:1000] if seconds_of([cells[0], cell]) is None), cells[-1])
+            raise ArgumentError(
+                f"{self.source}, column {name!r} holds {odd[:40]!r}. Give numbers, or times like 2025-01-31 12:00:00."
+            )
+        return seconds
 
     def blocks(self) -> Iterator[tuple[list[int], list[tuple[str, ...]]]]:
         """The row numbers and the columns of each block of rows. Only rows with nothing in them are passed over."""
@@ -223,6 +236,7 @@ class CsvTable(Table):
 
     def numbers(self, cells: Sequence[str], rows: list[int], column: int) -> Array:
         """A column as floats. One file keeps to one decimal mark."""
+        cells = self._without_thousands(cells, column)
         text = "".join(cells)
         for mark in ".,":
             if mark in text and (self._mark is None or self._mark[0] != mark):
@@ -251,6 +265,19 @@ class CsvTable(Table):
             index = next(index for index, cell in enumerate(plain) if not _is_number(cell))
             raise self.bad_cell(rows[index], column, cells[index], "Give a number; no row is skipped.") from None
 
+    def _without_thousands(self, cells: Sequence[str], column: int) -> Sequence[str]:
+        """A cell such as 1,204.50 can be read in only one way, and settles how its column is read."""
+        text = "|".join(cells)
+        if column not in self._grouped and re.search("[, '\u2019\u00a0\u202f]|\\.\\d{3}\\.", text):
+            fitting = [mark for mark, (sure, _) in _GROUPED.items() if sure.search(text)]
+            if fitting:
+                self._grouped[column] = fitting[-1] if "," in text else fitting[0]
+        if column not in self._grouped:
+            return cells
+        decimal = self._grouped[column]
+        grouped = _GROUPED[decimal][1]
+        return [re.sub(rf"[^-+\d{decimal}]", "", cell) if grouped.fullmatch(cell) else cell for cell in cells]
+
     def flags(self, cells: Sequence[str], rows: list[int], column: int) -> Array:
         """A column of true and false."""
         values = [_TRUTH.get(cell.strip().lower()) for cell in cells]
@@ -276,7 +303,8 @@ def _is_number(cell: str) -> bool:
 
 
 def _looks_numeric(cell: str) -> bool:
-    return bool(re.fullmatch(r"\s*[-+\N{MINUS SIGN}]?[\d.,]*\d[\d.,]*([eE][-+]?\d+)?\s*", cell))
+    plain = re.fullmatch(r"\s*[-+\N{MINUS SIGN}]?([\d.,]*\d[\d.,]*([eE][-+]?\d+)?|inf)\s*", cell)
+    return bool(plain or any(grouped.fullmatch(cell) for _, grouped in _GROUPED.values()))
 
 
 def _in_label_order(codes: Array, known: dict[str, int]) -> Array:

@@ -1,5 +1,6 @@
 """Logs that are objects: DataFrames, mappings of arrays, SB3 replay buffers and Minari datasets."""
 
+import os
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,8 +10,9 @@ import numpy as np
 from safegym.errors import ArgumentError, import_extra
 from safegym.helpers.objects import is_a
 from safegym.helpers.validation import Array
+from safegym.logs.formats.parts import JoinedTable, stored, table_of
+from safegym.logs.formats.tables import ArrayTable, Table, flattened
 from safegym.logs.log import check_count
-from safegym.logs.tables import ArrayTable, Table
 
 
 def object_table(log: Any) -> Table:
@@ -23,13 +25,18 @@ def object_table(log: Any) -> Table:
             raise ArgumentError(
                 f"The DataFrame has two columns named {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
             )
-        return ArrayTable.of("the DataFrame", {str(name): _series(frame[name]) for name in frame.columns})
+        return ArrayTable.of("the DataFrame", flattened({name: _series(frame[name]) for name in frame.columns}))
     if is_a(log, "stable_baselines3", "ReplayBuffer"):
-        return _replay_buffer(log)
+        return _replay_buffer(log, None)
+    if is_a(getattr(log, "replay_buffer", None), "stable_baselines3", "ReplayBuffer"):
+        return _replay_buffer(log.replay_buffer, log)
     if is_a(log, "minari", "MinariDataset"):
         return _minari(log)
     if isinstance(log, Mapping):
-        return ArrayTable.of("the arrays", _flattened(log))
+        arrays = flattened(log)
+        if any(name.startswith("next_") for name in arrays):  # their shapes are checked as those of transitions
+            return ArrayTable.of("the arrays", arrays)
+        return table_of("the arrays", {name: stored(values) for name, values in arrays.items()})
     raise ArgumentError(
         f"{log!r:.100} is not a log. Give a path, a DataFrame, a mapping of arrays, an SB3 replay buffer or a "
         "Minari dataset."
@@ -39,27 +46,10 @@ def object_table(log: Any) -> Table:
 def _series(series: Any) -> Array:
     if series.dtype.kind in "fiub" and series.hasnans:
         return np.asarray(series.to_numpy(dtype=float, na_value=np.nan))
-    values = series.to_numpy(dtype="datetime64[ns]") if series.dtype.kind == "M" else series.to_numpy()
-    return np.array(values.tolist()) if len(values) and isinstance(values[0], np.ndarray | list) else np.asarray(values)
+    return np.asarray(series.to_numpy(dtype="datetime64[ns]") if series.dtype.kind == "M" else series.to_numpy())
 
 
-def _flattened(arrays: Mapping[Any, Any], prefix: str = "") -> dict[str, Array]:
-    """A nest of mappings with its keys joined by dots. What `infos` holds stands by its own names."""
-    found: dict[str, Any] = {}
-    for key, values in arrays.items():
-        if isinstance(values, Mapping):
-            found |= _flattened(values, prefix if key in ("info", "infos") else f"{prefix}{key}.")
-            continue
-        try:
-            array = np.asarray(values)
-        except ValueError as error:
-            raise ArgumentError(f"`{key}` is ragged. Join its episodes end to end, and add `episode`.") from error
-        if array.ndim:
-            found[f"{prefix}{key}"] = array
-    return found
-
-
-def _replay_buffer(buffer: Any) -> Table:
+def _replay_buffer(buffer: Any, model: Any) -> Table:
     """Each env's steps, oldest first. In a full buffer the oldest episode has lost its start, and is left out."""
     size, overwritten = buffer.buffer_size, int(buffer.optimize_memory_usage)
     ticks = (buffer.pos + np.arange(overwritten, size)) % size if buffer.full else np.arange(buffer.pos)
@@ -76,44 +66,55 @@ def _replay_buffer(buffer: Any) -> Table:
     following = column(buffer.observations, 1) if buffer.optimize_memory_usage else column(buffer.next_observations)
     arrays = {"env": envs, "observations": column(buffer.observations), "next_observations": following}
     arrays |= {name: column(getattr(buffer, name)) for name in ("actions", "rewards", "dones", "timeouts")}
-    table = ArrayTable.of("the replay buffer", _flattened(arrays))
+    space = buffer.action_space
+    may_be_scaled = hasattr(space, "low") and not (np.all(space.low == -1) and np.all(space.high == 1))
+    if may_be_scaled and model is not None:
+        arrays["actions"] = model.policy.unscale_action(arrays["actions"])
+    table = ArrayTable.of("the replay buffer", flattened(arrays))
+    if may_be_scaled and model is None and np.abs(arrays["actions"]).max(initial=0) <= 1:
+        table.refusals = {
+            "actions": f"SB3's algorithms scale a buffer's actions from {space} to [-1, 1], and a loop of your own may "
+            "not, so their units are not known. Pass the model in place of its buffer, or a mapping of arrays."
+        }
     table.notes = ("A buffer that was filled during training mixes many policies, and is about none of them.",)
     if not whole.all():
         table.notes += (f"{np.sum(~whole):,} rows were left out, since the start of their episode was overwritten.",)
     return table
 
 
+def minari_folder(path: Path) -> Path | None:
+    """The folder of a Minari dataset's data, if the path is that, its parent or its main file."""
+    folders = [path / "data", path, *[path.parent] * (path.name == "main_data.hdf5")]
+    for folder in folders:
+        metadata = folder / "metadata.json"
+        if os.path.isfile(metadata) and b"total_episodes" in metadata.read_bytes():
+            return folder
+    return None
+
+
 def minari_table(path: Path) -> Table:
     """The table of the Minari dataset in a folder, or of a local one with this id."""
-    folders = [folder for folder in (path / "data", path, path.parent) if (folder / "metadata.json").is_file()]
-    if path.exists() and not folders:
-        raise ArgumentError(f"{path} is a folder, and holds no Minari dataset (data/metadata.json). Give one log file.")
-    minari = import_extra("minari", "data")
+    minari, folder = import_extra("minari", "data"), minari_folder(path)
     try:
-        dataset = minari.MinariDataset(folders[0]) if folders else minari.load_dataset(path.as_posix())
+        dataset = minari.MinariDataset(folder) if folder else minari.load_dataset(path.as_posix())
     except (OSError, ValueError, KeyError, AssertionError) as error:
         raise ArgumentError(f"Cannot read {path} as a Minari dataset ({error!s:.200}). Check the path.") from error
     return _minari(dataset)
 
 
 def _minari(dataset: Any) -> Table:
-    parts: list[dict[str, Array]] = []
-    numbers = 0
+    source, parts, numbers = f"the Minari dataset {dataset.id}", [], 0
     for episode in dataset.iterate_episodes():
-        steps = len(episode.rewards)
-        part = {"episode": np.full(steps, episode.id), "rewards": episode.rewards}
-        part |= {"terminations": episode.terminations, "truncations": episode.truncations}
-        part |= _flattened({"actions": episode.actions}) if isinstance(episode.actions, np.ndarray) else {}
-        observed = (
-            dict(enumerate(episode.observations)) if isinstance(episode.observations, tuple) else episode.observations
-        )
-        for name, values in _flattened({"observations": observed}).items():
-            if values.dtype.kind in "fiub":
-                part |= {name: values[:-1], f"next_{name}": values[1:]}
-                numbers += 2 * values.size
+        observed = episode.observations
+        arrays = {"observations": dict(enumerate(observed)) if isinstance(observed, tuple) else observed}
+        arrays |= {name: getattr(episode, name) for name in ("rewards", "terminations", "truncations")}
+        arrays |= {"actions": episode.actions} if isinstance(episode.actions, np.ndarray) else {}
+        columns = flattened(episode.infos or {}) | flattened(arrays)
+        numbers += sum(values.size for values in columns.values())
         check_count(numbers, "The Minari dataset")
-        infos = _flattened(episode.infos or {})  # the first entry is of the reset
-        parts.append({name: values[-steps:] for name, values in infos.items() if len(values) >= steps} | part)
-    names = [name for name in (parts[0] if parts else ()) if all(name in part for part in parts)]
-    arrays = {name: np.concatenate([part[name] for part in parts]) for name in names}
-    return ArrayTable.of(f"the Minari dataset {dataset.id}", arrays)
+        parts.append(table_of(source, {name: stored(values) for name, values in columns.items()}))
+    if not parts:
+        raise ArgumentError(f"{source} holds no transitions. Add some.")
+    table = JoinedTable(source, parts)
+    table.time_limit = getattr(dataset.env_spec, "max_episode_steps", None)
+    return table

@@ -4,18 +4,20 @@ import contextlib
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from safegym.draws.samples import Columns, Reducer
 from safegym.errors import SamplingError
-from safegym.execution.live import LiveProblem
 from safegym.helpers.heartbeat import naming_the_state_on_error
 from safegym.helpers.validation import Array
+from safegym.sampling.live import LiveProblem
 from safegym.simulators.noise import stream
+
+Columns = dict[str, Array]
 
 ATTEMPTS = 3
 
@@ -40,6 +42,8 @@ class Chunk:
         examples: Whether to keep every draw, for fitting, and not one row a state.
         states: The states to draw from, where the method chose them.
         deadline: The time, in seconds since the epoch, at which whole episodes are cut off.
+        alone: Whether it must run in the run's first env, and not on any worker.
+        stored: Whether a run folder keeps it.
     """
 
     task: Callable[[LiveProblem, Route, "Chunk", np.random.Generator, np.random.Generator], Columns]
@@ -49,10 +53,15 @@ class Chunk:
     n_states: int
     n_draws: int = 1
     examples: bool = False
-    reduce: Reducer | None = None
+    reduce: Callable[[Any], Columns] | None = None
     step_limit: float = math.inf
     states: Array | None = None
     deadline: float = math.inf
+    alone: bool = False
+    stored: bool = True
+
+
+RunChunks = Callable[[Iterable[Chunk]], Generator[Columns, None, None]]
 
 
 def run_chunk(live: LiveProblem, route: Route, chunk: Chunk) -> Columns:

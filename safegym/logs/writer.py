@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+import re
 import urllib.parse
 from collections.abc import Iterable
 from pathlib import Path
@@ -10,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from safegym.draws.samples import Batch, Columns, joined
+from safegym.draws.samples import Batch
+from safegym.episodes.records import EpisodeRecords
 from safegym.errors import ArgumentError
-from safegym.execution.problem import Problem
 from safegym.helpers.files import PathLike, check_writable, write_atomically
 from safegym.helpers.validation import Array
-from safegym.logs.log import ACTION, FORMAT, MAX_BYTES, ROLES, VERSION, check_count, key_of
+from safegym.logs.log import ACTION, MAX_BYTES, ROLES, check_count, key_of
 from safegym.problem.conditions import function_record
-from safegym.problem.rule import FAILED, TRUNCATED
+from safegym.problem.rule import FAILED
+from safegym.sampling.problem import Problem
+from safegym.storage.samples import FORMAT, VERSION
 
 _CSV_BYTES_A_NUMBER = 25
 
@@ -49,9 +52,15 @@ def _npz(problem: Problem, header: dict[str, Any], arrays: dict[str, Any]) -> by
 
 
 def _column_names(problem: Problem) -> list[str]:
-    plain = [" ".join(name.split()) for name in problem.state_names]
+    # A spreadsheet may split a line at any separator, whatever quotes there are, and run a part like a formula.
+    plain = [re.sub(r"([,;|])(?=[\s\"']*[=+\-@])", r"\1_", " ".join(name.split())) for name in problem.state_names]
     keys = {key_of(name).replace("_", "") for name in plain if not ACTION.fullmatch(key_of(name))}
-    reserved = {alias.replace("_", "") for aliases in ROLES.values() for alias in aliases} | {"", "index", "row"}
+    reserved = {alias.replace("_", "") for aliases in ROLES.values() for alias in aliases} | {
+        "",
+        "index",
+        "row",
+        "outcome",
+    }
     if len(keys - reserved) < len(plain) or any("next" in key for key in keys):
         return [f"x{index + 1}" for index in range(len(plain))]  # these names could not be read back
     return plain
@@ -92,38 +101,55 @@ def write_draws(path: PathLike, batch: Batch, problem: Problem, seed: int) -> No
     write_atomically(path, _csv(header, ["group", *names, *(f"next {name}" for name in names), "exited"], rows))
 
 
-def episode_rows(chunks: Iterable[Columns]) -> dict[str, Array]:
+def episode_rows(batches: Iterable[EpisodeRecords]) -> dict[str, Array]:
     """Episodes as a time series. A row has a state, with the action, reward and flags of the step that led to it."""
     parts, numbers = [], 0
-    for columns in chunks:
-        numbers += columns["states"].size + columns["last_states"].size
+    for records in batches:
+        numbers += records.states.size + len(records) * records.states.shape[1]
         check_count(numbers, "The log")
-        parts.append({name: values for name, values in columns.items() if values.size or name == "states"})
-    columns = joined(parts)
-    lengths, endings = columns["lengths"], columns["endings"]
+        parts.append(_rows_of(records))
+    if not parts:
+        raise KeyboardInterrupt
+    width = max(part["actions"].shape[1] for part in parts)  # episodes that all failed at their start have no action
+    for part in parts:
+        if part["actions"].shape[1] < width:
+            part["actions"] = np.full((len(part["actions"]), width), np.nan)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _rows_of(records: EpisodeRecords) -> dict[str, Array]:
+    trace, lengths = records.trace, records.lengths
+    if trace is None:
+        raise ArgumentError("run_dir holds episodes of an older format, without their actions. Give a new folder.")
     ends = np.cumsum(lengths)
-    last_states = columns.get("last_states", np.empty((len(lengths), 0)))
-    steps = columns.get("steps_taken", np.empty((0, 3)))
-    steps = np.insert(steps, ends - lengths, np.append(np.full(steps.shape[1] - 2, np.nan), [0, 0]), axis=0)
-    lasts, exited = ends + np.arange(len(lengths)), np.zeros(len(steps), dtype=bool)
-    exited[lasts] = endings == FAILED
-    steps[lasts[endings == TRUNCATED], -1] = 1
-    return {
-        "episode": np.repeat(np.arange(len(lengths)), lengths + 1),
-        "seed": np.repeat(columns["seeds"], lengths + 1),
-        "step": np.arange(len(steps)) - np.repeat(lasts - lengths, lengths + 1),
-        "states": np.insert(columns["states"], ends, last_states, axis=0),
-        "actions": steps[:, :-3],
-        "reward": steps[:, -3],
-        "terminated": steps[:, -2].astype(int),
-        "truncated": steps[:, -1].astype(int),
-        "exited": exited.astype(int),
+    lasts = ends + np.arange(len(lengths))
+
+    def at_the_end(values: Array) -> Array:
+        column = np.zeros(len(lengths) + ends[-1], dtype=np.int64)
+        column[lasts] = values
+        return column
+
+    rows = {"episode": np.repeat(records.labels["episode"], lengths + 1)}
+    if "seed" in records.labels:
+        rows["seed"] = np.repeat(records.labels["seed"], lengths + 1)
+    return rows | {
+        "step": np.arange(len(lengths) + ends[-1]) - np.repeat(lasts - lengths, lengths + 1),
+        "states": np.insert(records.states, ends, trace.last_states, axis=0),
+        "actions": np.insert(trace.actions.astype(float), ends - lengths, np.nan, axis=0),
+        "reward": np.insert(trace.rewards.astype(float), ends - lengths, np.nan),
+        "terminated": at_the_end(trace.flags[:, 0]),
+        "truncated": at_the_end(trace.flags[:, 1]),
+        "exited": at_the_end(records.endings == FAILED),
+        "outcome": at_the_end(records.outcomes),
     }
 
 
-def write_episodes(path: PathLike, arrays: dict[str, Array], problem: Problem, seed: int) -> None:
-    """Write what `episode_rows` gave."""
-    header = _header(problem, seed, kind="episodes")
+def write_episodes(
+    path: PathLike, arrays: dict[str, Array], problem: Problem, seed: int, doubts: list[str], cut_at: int | None
+) -> None:
+    """Write what `episode_rows` gave, with what a certificate of it will have to say."""
+    said = {name: value for name, value in (("doubts", doubts), ("cut_at", cut_at)) if value}
+    header = _header(problem, seed, kind="episodes", **said)
     if not _is_csv(path):
         write_atomically(path, _npz(problem, header, arrays))
         return

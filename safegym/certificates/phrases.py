@@ -1,0 +1,61 @@
+"""The phrases that the sentences of both kinds of certificate share."""
+
+from collections.abc import Sequence
+
+from safegym.certificates.base import Certificate
+from safegym.certificates.question import rule_of
+from safegym.helpers.validation import show_state
+from safegym.stats.binomial import percent, percent_up
+
+SETTLE = "Say what they mean with endings='safe' or 'unsafe' (--endings), or with unsafe=."
+
+
+def subject(certificate: Certificate) -> str:
+    """What the certificate is about."""
+    record = certificate.provenance
+    if record["env"] is None:
+        return f"the {'episodes' if certificate.episode_safety else 'transitions'} in {record['states']['file']}"
+    policy = record["policy"]["name"]
+    if policy in ("policy", "<lambda>"):
+        policy = "the given policy"
+    elif "policy" not in policy.lower():
+        policy = f"the policy {policy}"
+    wrappers = ", ".join(wrapper["class"] for wrapper in record["env"]["wrappers"])
+    return f"{record['env']['id']}{f' (in {wrappers})' if wrappers else ''} under {policy}"
+
+
+def failure(certificate: Certificate) -> str:
+    """What a failure is, and who said so."""
+    known = certificate.provenance.get("known_condition")
+    whose = f" That is the known condition of {known}; unsafe= states another." if known else ""
+    return f"A failure is {rule_of(certificate).in_words(certificate.state_names)}.{whose}"
+
+
+def distribution(certificate: Certificate) -> str:
+    """The states that the guarantee is about."""
+    states = certificate.provenance["states"]
+    recorded = "states from the distribution of the logged states"
+    return {
+        "uniform": "states drawn uniformly from the safe set",
+        "visited": f"states visited by the policy (one an episode, in its first {states.get('episode_steps')} steps)",
+        "initial": "initial states, as reset draws them along with any noise that it draws ahead",
+        "function": f"states drawn by the function {states.get('name')}",
+        "state": f"starts at {show_state(states.get('state', ()))}",
+        "recorded": recorded + (" (one step an episode, up to its first exit)" if states.get("by_episode") else ""),
+    }[states["kind"]]
+
+
+def notes(certificate: Certificate) -> list[str]:
+    """What the run or the log gave a reader to know."""
+    record = certificate.provenance
+    units = "episodes are" if certificate.episode_safety else "states are"
+    word = [f"It rests on your word that the logged {units} independent draws from one distribution."]
+    return [*(word if record["env"] is None else ()), *record["notes"]]
+
+
+def between(interval: Sequence[float]) -> str:
+    """An interval of shares in words, rounded outward."""
+    low, high = interval
+    if high >= 1:
+        return f"at least {percent(low)}"
+    return f"at most {percent_up(high)}" if low <= 0 else f"between {percent(low)} and {percent_up(high)}"

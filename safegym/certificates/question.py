@@ -1,0 +1,97 @@
+"""The question that a certificate answers, so that it can be asked again."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from safegym.certificates.base import Certificate
+from safegym.errors import ArgumentError
+from safegym.execution.arguments import Question
+from safegym.helpers.fingerprints import fingerprint
+from safegym.problem.conditions import Condition
+from safegym.problem.names import Names, listed
+from safegym.problem.rule import FailureRule, conditions_of
+from safegym.problem.sets import checked_set
+from safegym.simulators.states import Features
+
+
+def rule_of(certificate: Certificate) -> FailureRule:
+    """What a failure is in a certificate. A function that was not given again refuses to be evaluated."""
+    return FailureRule.from_record(certificate.safe_set, certificate.provenance, certificate._functions)
+
+
+def names_of(certificate: Certificate) -> Names:
+    """The coordinates of a certificate's state."""
+    singles = frozenset(certificate.provenance.get("single_precision", ()))
+    return Names(tuple(certificate.state_names), single_precision=singles)
+
+
+def features_of(certificate: Certificate) -> Features:
+    """What the state is in a certificate."""
+    record = certificate.provenance.get("features", "env")
+    if isinstance(record, str):
+        return "env" if record == "env" else "observation"
+    if certificate._features is None:
+        raise ArgumentError(
+            f"This certificate's state is given by the function {record['name']}, which a file cannot hold. "
+            "Pass it again, as features= (--features module:function)."
+        )
+    return certificate._features
+
+
+def question_of(certificate: Certificate, states: Any = None) -> Question:
+    """A certificate's question. `states` replaces its own."""
+    recorded, whole_episodes = certificate.provenance["states"], certificate.episode_safety is not None
+    if states is None and recorded["kind"] == "recorded" and whole_episodes:
+        states = "initial"
+    elif states is None and recorded["kind"] in ("function", "recorded"):
+        raise ArgumentError(
+            f"The certificate's states ({recorded['kind']}) cannot be drawn again from it: pass states=."
+        )
+    return Question(
+        states=recorded.get("state", recorded["kind"]) if states is None else states,
+        horizon=certificate.horizon,
+        whole_episodes=whole_episodes,
+        rule=rule_of(certificate),
+        read_as=features_of(certificate),
+    )
+
+
+def with_functions(
+    certificate: Certificate, safe_set: Any = None, unsafe: Any = None, features: Any = None, success: Any = None
+) -> Certificate:
+    """The certificate with its own safe set, conditions or features given again, which brings back their code."""
+    if safe_set is not None and safe_set is not certificate.safe_set:
+        safe_set = checked_set(safe_set)
+        safe_set = safe_set.on(certificate.state_names) if safe_set.dimension is None else safe_set
+        if safe_set != certificate.safe_set:
+            raise ArgumentError(
+                f"The certificate is for the safe set {certificate.safe_set}, not {safe_set}. "
+                "Pass safe_set=certificate.safe_set, or certify this set."
+            )
+        certificate = dataclasses.replace(certificate, safe_set=safe_set)
+    rule = rule_of(certificate)
+    if unsafe is not None:
+        certificate = _with_conditions(certificate, "unsafe", conditions_of(unsafe), rule.unsafe)
+    if success is not None:
+        own = (rule.success,) if rule.success else ()
+        certificate = _with_conditions(certificate, "success", (Condition.of(success, "success"),), own)
+    if features is not None and features is not certificate._features:
+        own_features = certificate.provenance.get("features")
+        if not isinstance(own_features, Mapping) or own_features["fingerprint"] != fingerprint(features):
+            raise ArgumentError("The certificate was not made with these features. Pass its own, or certify again.")
+        certificate = dataclasses.replace(certificate, _features=features)
+    return certificate
+
+
+def _with_conditions(
+    certificate: Certificate, argument: str, given: tuple[Condition, ...], own: tuple[Condition, ...]
+) -> Certificate:
+    if {one.kind: one.source for one in given} == {one.kind: one.source for one in own}:
+        return certificate
+    if {one.meaning for one in given} != {one.meaning for one in own}:
+        raise ArgumentError(
+            f"The certificate is for {argument}={listed(own)}, not {listed(given)}. Leave it out, or certify again."
+        )
+    functions = {one.memory_key: one.source for one in given if callable(one.source)}
+    return dataclasses.replace(certificate, _functions={**certificate._functions, **functions})

@@ -1,0 +1,173 @@
+"""Episodes in the slots of one batched simulator. All bookkeeping is on whole arrays.
+
+The k-th episode of slot j has the index k · size + j. In the order of finishing, the short ones would come first.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from safegym.episodes.loop import Work
+from safegym.episodes.records import EpisodeRecords, Trace
+from safegym.helpers.heartbeat import heartbeat
+from safegym.helpers.validation import Array
+from safegym.policies.actor import Actor
+from safegym.policies.base import Masked
+from safegym.problem.steps import Step
+from safegym.simulators.base import Simulator
+from safegym.simulators.states import rows_of_numbers
+
+_NOT_BEGUN = -1
+
+
+class BatchedSlots:
+    """Runs some episodes in a batched simulator, and keeps each tick of all its slots on a tape.
+
+    Args:
+        masks: Gives the actions that each slot allows, or None.
+    """
+
+    def __init__(self, work: Work, simulator: Simulator, masks: Callable[[], Array | None] = lambda: None) -> None:
+        self._work = work
+        self._simulator = simulator
+        self._masks = masks
+        size, count = simulator.size, len(work.seeds)
+        self._actor = Actor(work.policy, simulator.action_space, size)
+        self._past = work.rule.new_past(size, own_functions=size == 1)
+        self._tick = 0
+        self._tapes: dict[str, list[Array]] = {"states": [], "margins": [], "actions": [], "rewards": []}
+        # For each slot:
+        self._states: Any = None
+        self._running = np.zeros(size, dtype=bool)
+        self._episode = np.arange(size)  # the one that it runs, or will run next
+        self._returns_so_far = np.zeros(size)
+        # For each episode:
+        self._first_ticks = np.full(count, _NOT_BEGUN)
+        self._lengths = np.zeros(count, dtype=int)
+        self._outcomes = np.zeros(count, dtype=np.int64)
+        self._returns = np.zeros(count)
+        self._flags = np.zeros((count, 2), dtype=bool)
+        self._last_states: Any = None
+        self._unfinished = count
+
+    def begin(self) -> None:
+        while self._begin_some() and not self._running.any():  # all failed at their start
+            pass
+
+    def _begin_some(self) -> bool:
+        work, count = self._work, len(self._outcomes)
+        wanted = ~self._running & (self._episode < count)
+        seeds = starts = None
+        if work.in_waves:
+            episodes = self._episode.clip(max=count - 1)
+            seeds, starts = work.seeds[episodes], None if work.starts is None else work.starts[episodes]
+        step = self._simulator.begin(seeds, starts, wanted, self._running)
+        if step is None:
+            return False
+        slots = np.flatnonzero(step.live_rows())
+        if self._states is None:
+            self._states = step.state
+            self._last_states = np.zeros((count if work.traced else 0, step.state.shape[1]))
+        elif self._states is not step.state:
+            self._states = self._states.copy()
+            self._states[slots] = step.state[slots]
+        self._running[slots] = True
+        self._returns_so_far[slots] = 0
+        self._first_ticks[self._episode[slots]] = self._tick
+        self._actor.restart(slots)
+        if self._past:
+            self._past.restart(step.live_rows())
+        if work.on_step:
+            work.on_step(self._episode, step)
+        outcomes = work.rule.outcome_at_start(step)
+        self._close(slots[outcomes[slots] != 0], outcomes, step)
+        return True
+
+    def cost(self) -> int:
+        return self._simulator.cost(self._running) if self._unfinished else 0
+
+    def step(self) -> bool:
+        work, tapes, seen = self._work, self._tapes, self._simulator.observation
+        heartbeat.at(np.empty(0) if self._states is None else self._states[0], others=self._simulator.size - 1)
+        if work.policy.needs_masks and (masks := self._masks()) is not None:
+            seen = Masked(seen, masks)
+        step = self._simulator.step(self._actor.for_batch(seen), self._running)
+        if self._states is None:  # every slot is in an episode that is passed over
+            return True
+        step.live = self._running
+        if self._tick + 1 >= work.longest:
+            ages = self._tick + 1 - self._first_ticks[self._episode.clip(max=len(self._outcomes) - 1)]
+            step.truncated = step.truncated | (ages >= work.longest)
+        if self._past:
+            self._past.add(step)
+        outcomes = work.rule.outcome(step)
+        if (margins := self._margins(step)) is not None:
+            tapes["margins"].append(margins)
+        if work.traced:
+            tapes["actions"].append(rows_of_numbers(step.action))
+            tapes["rewards"].append(step.reward)
+        tapes["states"].append(self._states)
+        self._states = step.state
+        self._returns_so_far += step.reward
+        self._tick += 1
+        if work.on_step:
+            work.on_step(self._episode, step)
+        self._close(np.flatnonzero((outcomes != 0) & self._running), outcomes, step)
+        return True
+
+    def _margins(self, step: Step) -> Array | None:
+        rule = self._work.rule
+        margins: Any = rule.margin(step) if rule.margin else None
+        if rule.safe_set.bounds is None:
+            return margins  # type: ignore[no-any-return]
+        return np.asarray(np.fmin(np.nan if margins is None else margins, rule.safe_set.margin(step.state)))
+
+    def _close(self, slots: Array, outcomes: Array, step: Step) -> None:
+        if len(slots) == 0:
+            return
+        episodes = self._episode[slots]
+        self._lengths[episodes] = self._tick - self._first_ticks[episodes]
+        self._returns[episodes] = self._returns_so_far[slots]
+        self._flags[episodes, 0] = step.terminated[slots]
+        self._flags[episodes, 1] = step.truncated[slots]
+        if self._work.traced:
+            self._last_states[episodes] = step.state[slots]
+        self._outcomes[episodes] = outcomes[slots]
+        self._running[slots] = False
+        self._episode[slots] += self._simulator.size
+        self._unfinished -= len(slots)
+
+    def records(self) -> EpisodeRecords:
+        work, size = self._work, self._simulator.size
+        count = int(np.argmax(np.append(self._first_ticks, _NOT_BEGUN) == _NOT_BEGUN))
+        first_ticks, outcomes = self._first_ticks[:count], self._outcomes[:count]
+        lengths = np.where(outcomes == 0, self._tick - first_ticks, self._lengths[:count])
+        slots = np.arange(count) % size
+        rows = np.repeat((first_ticks - np.cumsum(lengths) + lengths) * size + slots, lengths)
+        rows += np.arange(0, len(rows) * size, size)
+
+        def of_moments(name: str, width: tuple[int, ...] = ()) -> Array:
+            tape = self._tapes.pop(name)
+            if not tape:
+                return np.full((len(rows), *width), np.nan, dtype=np.float32)
+            whole = np.concatenate(tape)
+            tape.clear()
+            return whole.take(rows, axis=0)
+
+        labels = {"slot": slots}
+        if work.in_waves:
+            labels["seed"] = work.seeds[:count]
+        if work.starts is not None:
+            labels["start"] = work.starts[:count]
+        trace = None
+        if work.traced and count:
+            actions, rewards = of_moments("actions", (0,)), of_moments("rewards")
+            trace = Trace(actions, rewards, self._last_states[:count], self._flags[:count])
+        states = of_moments("states", () if self._states is None else self._states.shape[1:])
+        return EpisodeRecords(states, of_moments("margins"), lengths, outcomes, self._returns[:count], labels, trace)
+
+    def first_truncations(self) -> Array:
+        """The lengths of those of the slots' first episodes that the env truncated."""
+        first = slice(self._simulator.size)
+        return np.asarray(self._lengths[first][self._flags[first, 1] & ~self._flags[first, 0]])

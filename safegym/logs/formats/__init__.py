@@ -1,0 +1,1 @@
+"""Formats turn a file or an object into a table of named columns. They know nothing of episodes."""
