@@ -6,33 +6,34 @@ from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
-from common import noisy_cartpole, print_table, push_toward_the_fall, timed
+from common import noisy_cartpole, print_table, push_toward_the_fall
 
 import safegym
 
-WARNING, LEAD = 0.9, 10
+
 ZOO_AGENTS = ("a2c/LunarLander-v2_1", "ppo/BipedalWalker-v3_1", "sac/Hopper-v3_1")
 
 
-def fresh_episodes(make, policy, certificate, steps):
-    """The states of fresh episodes in a plain loop, and whether each failed."""
-    env, episodes = safegym.PACSafetyWrapper(make(), policy, certificate=certificate), []
-    while sum(len(states) for states, _ in episodes) < steps:
-        (observation, info), states, over = env.reset(seed=10**6 + len(episodes)), [], False
+def warning_rates(make, policy, certificate, episodes):
+    """In a plain loop, the share of failed episodes that were flagged in time, and of safe ones that ever were."""
+    env, lead = safegym.PACSafetyWrapper(make(), policy, certificate=certificate), certificate.warning_lead
+    caught, false = [], []
+    for episode in range(episodes):
+        (observation, info), flags, over = env.reset(seed=10**6 + episode), [], False
         while not over:
-            states.append(env.latest_state)
+            flags.append(info["pac_safety"]["warning"])
             observation, _, terminated, truncated, info = env.step(env.policy.predict(observation)[0])
             over = terminated or truncated or not info["pac_safety"]["in_safe_set"]
-        episodes.append((np.array(states), not info["pac_safety"]["in_safe_set"]))
-    return episodes
+        if info["pac_safety"]["in_safe_set"]:
+            false.append(any(flags))
+        else:
+            caught.append(any(flags[: max(0, len(flags) - lead + 1)]))
+    return np.mean(caught or np.nan), np.mean(false or np.nan)
 
 
-def figures(certificate, episodes):
-    """The mean risk, the share of failures that were warned of in time, and the share of moments with a warning."""
-    warnings = [certificate.safety_bound(states) < WARNING for states, _ in episodes]
-    window = slice(-2 * certificate.horizon, 1 - LEAD)  # an earlier dip was about something else
-    in_time = [warned[window].any() for warned, (_, failed) in zip(warnings, episodes, strict=True) if failed]
-    return 1 - certificate.mean_bound, np.mean(in_time or np.nan), np.concatenate(warnings).mean()
+def shares(values):
+    """The median of some shares, and their range."""
+    return f"{np.median(values):.0%} ({min(values):.0%} to {max(values):.0%})"
 
 
 def row(name, make, policy, horizon, options):
@@ -40,30 +41,21 @@ def row(name, make, policy, horizon, options):
     certify = functools.partial(
         safegym.certify, make, policy, method=safegym.Episodes(budget=options.budget), horizon=horizon, progress=False
     )
-    seconds, certificates = zip(*(timed(functools.partial(certify, seed=s)) for s in range(options.seeds)), strict=True)
-    episodes = fresh_episodes(make, policy, certificates[0], options.budget // 5)
-    risk, in_time, moments = np.median([figures(certificate, episodes) for certificate in certificates], axis=0)
-    failures, first = sum(failed for _, failed in episodes), certificates[0]
-    used = min(certificate.details["episode_steps"] / certificate.steps for certificate in certificates)
-    return (
-        name,
-        horizon,
-        f"{first.n_failed} of {first.n_episodes}",
-        f"{risk:.4f}",
-        f"{in_time:.0%} of {failures}",
-        f"{moments:.1%}",
-        f"{max(certificate.steps for certificate in certificates):,}",
-        f"{used:.1%}",
-        f"{np.median(seconds):.0f}",
-    )
+    certificates = [certify(seed=seed) for seed in range(options.seeds)]
+    rates = [warning_rates(make, policy, one, options.fresh) for one in certificates if one.warning]
+    caught, false = map(shares, zip(*rates, strict=True)) if rates else ("no warning", "no warning")
+    used = min(certificate.episode_steps / certificate.steps for certificate in certificates)
+    risk, first = np.median([1 - certificate.mean_bound for certificate in certificates]), certificates[0]
+    failed = f"{first.n_failed} of {first.n_episodes}"
+    return name, horizon, failed, f"{risk:.4f}", len(rates), caught, false, f"{used:.1%}"
 
 
 def rows(options):
     """The bundled systems, then the zoo's agents."""
     if not options.zoo_only:
-        yield row("CartPole under `ActionNoise(0.3)`", noisy_cartpole, push_toward_the_fall, 10, options)
+        yield row("CartPole under `ActionNoise(0.3)`", noisy_cartpole, push_toward_the_fall, 20, options)
         yield row(
-            "CarFollowing", functools.partial(gym.make, "safegym_envs:safegym/CarFollowing-v0"), None, 10, options
+            "CarFollowing", functools.partial(gym.make, "safegym_envs:safegym/CarFollowing-v0"), None, 20, options
         )
     for name in ZOO_AGENTS if options.zoo else ():
         from safegym.sb3 import load_agent
@@ -79,7 +71,8 @@ def main():
     parser.add_argument("--zoo-only", action="store_true", help="leave out the first two rows")
     parser.add_argument("--seeds", type=int, default=3, help="runs for each system (default 3)")
     parser.add_argument("--budget", type=int, default=200_000, help="steps for each run (default 200,000)")
-    header = ["System", "H", "Failed", "Mean risk", "Warned in time", "Moments warned", "Steps", "Used", "Seconds"]
+    parser.add_argument("--fresh", type=int, default=300, help="episodes to test each warning on (default 300)")
+    header = ["System", "H", "Failed", "Mean risk", "Seeds with a warning", "Caught", "False warnings", "Used"]
     print_table(header, rows(parser.parse_args()))
 
 

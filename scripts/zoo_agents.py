@@ -1,4 +1,4 @@
-"""Run each agent of an RL Zoo checkout from its folder, and compare its actions with those of plain SB3.
+"""Run each agent of an RL Zoo checkout from its folder: its actions beside plain SB3's, its return beside the zoo's.
 
 The agents of DLR-RM/rl-trained-agents (MIT licence) have this layout: ALGO/ENV_1/ENV.zip.
 """
@@ -13,12 +13,16 @@ from common import print_table
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import safegym
+from safegym.episodes.records import Limits
+from safegym.execution.arguments import Question
+from safegym.execution.episode_run import EpisodeRun
+from safegym.execution.runs import Placement, open_run
 from safegym.policies.actions import decide
 from safegym.sb3 import load_agent
 
 STEPS = 60
 TOLERANCE = 1e-4  # single precision, summed in another order
-NEVER_FAILS = "reward < -1e9"  # for the envs that have no notion of failure
+NEVER_FAILS = "reward < -1e9"  # so that every episode runs to its own end
 
 
 def largest_difference(agent):
@@ -44,24 +48,33 @@ def largest_difference(agent):
     return max(differences)
 
 
-def row(folder, episodes):
-    """One agent's result. Its last cell says whether all went well."""
-    name, method, unsafe = f"{folder.parent.name}/{folder.name}", safegym.Episodes(episodes=episodes), "no"
+def returns_of(agent, episodes):
+    """The returns of the episodes that `certify` would sample, and the env that they ran in."""
+    question = Question(unsafe=NEVER_FAILS, whole_episodes=True, states="initial")
+    with open_run(agent.env, agent.policy, question, Placement(seed=0, progress=False)) as run:
+        parts = EpisodeRun(run, {}).sample(lambda sampler: list(sampler.episodes(Limits(episodes=episodes))))
+        return np.concatenate([part.returns for part in parts]), run.problem.identity["id"]
+
+
+def zoo_table(file):
+    """The mean and the deviation of each agent's return in the zoo's benchmark.md."""
+    rows = [[cell.strip() for cell in line.split("|")[1:5]] for line in file.read_text().splitlines()]
+    return {(row[0], row[1]): (float(row[2]), float(row[3])) for row in rows if row and row[0].islower()}
+
+
+def row(folder, episodes, table):
+    """One agent's result. Its last cell says whether its actions are SB3's."""
+    name = f"{folder.parent.name}/{folder.name}"
     try:
-        agent = load_agent(folder)
-        try:
-            certificate = safegym.certify(agent.env, agent.policy, method=method, seed=0, progress=False)
-        except safegym.SafeGymError as error:
-            if "unsafe" not in str(error):
-                raise
-            unsafe = "yes"
-            certificate = safegym.certify(agent.env, agent.policy, unsafe=NEVER_FAILS, method=method, progress=False)
-        difference = largest_difference(agent)
+        returns, env_id = returns_of(load_agent(folder), episodes)
+        difference = largest_difference(load_agent(folder, deterministic=True))
     except safegym.SafeGymError as error:
         return name, "", "", "", "", f"refused: {error!s:.150}"
-    failed = f"{certificate.n_failed} of {certificate.n_episodes}"
+    mean, deviation = table.get((folder.parent.name, folder.name.rpartition("_")[0]), (np.nan, np.nan))
+    allowed = max(0.25 * abs(mean), 3 * max(deviation, returns.std()) / np.sqrt(episodes))
+    gap = "large" if abs(returns.mean() - mean) > allowed else ""
     verdict = "equal" if difference < TOLERANCE else "DIFFERENT"
-    return name, certificate.provenance["env"]["id"], unsafe, failed, f"{difference:.0e}", verdict
+    return name, env_id, f"{returns.mean():.0f}", f"{mean:.0f} ± {deviation:.0f}", gap, verdict
 
 
 def main():
@@ -69,17 +82,19 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("zoo", type=Path, help="the folder that holds ALGO/ENV_1")
     parser.add_argument("--episodes", type=int, default=2, help="for each agent (default 2)")
+    parser.add_argument("--table", type=Path, help="benchmark.md of DLR-RM/rl-baselines3-zoo")
     options = parser.parse_args()
+    table = zoo_table(options.table) if options.table else {}
     warnings.simplefilter("ignore")
     verdicts = []
 
     def rows():
         for folder in sorted({file.parent for file in options.zoo.glob("*/*/*.zip")}):
-            cells = row(folder, options.episodes)
+            cells = row(folder, options.episodes, table)
             verdicts.append(cells[-1])
             yield cells
 
-    print_table(["Agent", "Run on", "Needs `--unsafe`", "Failed", "Largest difference", "Actions"], rows())
+    print_table(["Agent", "Run on", "Mean return", "The zoo's", "Gap", "Actions"], rows())
     print(f"\n{verdicts.count('equal')} of {len(verdicts)} agents ran, with the actions of plain SB3.")
     return int(set(verdicts) != {"equal"})
 

@@ -202,7 +202,16 @@ def _goes_on_after(ordered: Ordered, rows: Array) -> bool:
         return bool(np.isclose(log.successors[rows], log.states[rows + 1], rtol=1e-4).all(axis=1).mean() > 0.9)
     flags = end_flags(log)[: min(_SAMPLED, len(log.states) - 1)]
     ordinary = np.setdiff1d(np.flatnonzero(~flags), ordered.lasts)
-    return Motion(log.states[ordinary], log.states[ordinary + 1]).continues(log.states[rows], log.states[rows + 1])
+    motion = Motion(log.states[ordinary], log.states[ordinary + 1])
+    if motion.continues(log.states[rows], log.states[rows + 1]):
+        return True
+    # Rows that all hover at one goal are no nearer to their own successors than to others', but they make no jump.
+    time_outs = np.setdiff1d(np.flatnonzero(log.roles.get("truncated", ())), ordered.lasts)
+    others = np.setdiff1d(rows, time_outs)
+    if len(others) < len(rows) / 2 or len(time_outs) == 0:
+        return False
+    resets_jump = motion.jumps(log.states[time_outs], log.states[time_outs + 1])
+    return resets_jump and not motion.jumps(log.states[others], log.states[others + 1])
 
 
 def _split_at_flags(ordered: Ordered, source: str) -> Ordered:

@@ -68,7 +68,7 @@ class EpisodeFindings:
     n_failed: int
     n_cut_off: int
     n_unsettled: int
-    n_finished: int
+
     n_unsafe_starts: int
     episode_steps: int
     longest_episode: int
@@ -78,6 +78,7 @@ class EpisodeFindings:
     model: str
     importances: Sequence[float]
     warning_lead: int
+    n_finished: int | None = None
     n_lost: int = 0
     n_not_a_number: int = 0
     kinds: Mapping[str, Kind] = field(default_factory=dict)

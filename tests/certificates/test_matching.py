@@ -98,6 +98,8 @@ def test_the_bound_falls_at_an_autoreset_too(mode):
     assert (envs.step(still)[4]["pac_safety"]["bound"] == 0.7).all()
     gain[0] = 5
     with pytest.warns(safegym.SafeGymWarning, match="policy has changed"):
+        if mode == gym.vector.AutoresetMode.NEXT_STEP:
+            envs.step(still)
         assert not envs.step(still)[4]["pac_safety"]["bound"].any()
 
 

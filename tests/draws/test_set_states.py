@@ -271,7 +271,7 @@ def test_sampling_leaves_no_trace_in_the_users_logs(tmp_path):
     from stable_baselines3.common.monitor import Monitor
 
     monitor = Monitor(gym.wrappers.TimeLimit(Coin(), 3), str(tmp_path / "log"))
-    env = gym.wrappers.RecordEpisodeStatistics(monitor)
+    env = gym.wrappers.RecordEpisodeStatistics(monitor, stats_key="statistics")
     layout = str(env)
     assert is_binomial(draws(env)[0], 0.3)
     assert env.episode_count == monitor.get_total_steps() == 0 and str(env) == layout
@@ -290,9 +290,9 @@ def test_a_drifting_normaliser_is_refused_and_a_frozen_one_is_kept():
 
 
 @pytest.mark.parametrize("mode", gym.vector.AutoresetMode)
-def test_a_vector_env_is_refused(mode):
-    with pytest.raises(ValueError, match="autoreset hides exits"):
-        safegym.certify(gym.vector.SyncVectorEnv([Coin], autoreset_mode=mode))
+def test_the_states_of_a_vector_env_cannot_be_set(mode):
+    with pytest.raises(ValueError, match="only whole episodes"):
+        safegym.certify(gym.vector.SyncVectorEnv([Coin], autoreset_mode=mode), method=safegym.Calibrated())
 
 
 def test_get_state_tells_the_state_from_the_observation():

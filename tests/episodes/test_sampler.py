@@ -118,7 +118,7 @@ def test_a_termination_inside_the_safe_set_is_what_the_user_says(endings, failed
 
 
 @pytest.mark.parametrize(("pattern", "word"), [(lambda n: n > 200, "drift"), (lambda n: n // 10 % 2, "cluster")])
-def test_dependent_failures_are_warned_of(pattern, word):
+def test_dependent_failures_are_refused(pattern, word):
     episodes = itertools.count()
 
     class Wearing(Chain):
@@ -130,8 +130,8 @@ def test_dependent_failures_are_warned_of(pattern, word):
         def step(self, action):
             return self._move(), 0.0, bool(self.worn), True, {}
 
-    with pytest.warns(safegym.SafeGymWarning, match=word):
-        assert word in str(safegym.certify(Wearing(), method=Episodes(episodes=400), seed=0))
+    with pytest.raises(ValueError, match=f"{word}.*np_random"):
+        safegym.certify(Wearing(), method=Episodes(episodes=400), seed=0)
 
 
 @pytest.mark.filterwarnings("ignore:.*settotalmass")

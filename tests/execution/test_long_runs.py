@@ -199,7 +199,7 @@ def test_a_folder_of_another_run_is_refused_and_kept(tmp_path):
             safegym.certify(**call | change)
     assert all(file.read_bytes() == content for file, content in files.items())
     assert safegym.certify(**call | {"seed": None}) == first
-    (tmp_path / "run.json").write_text((tmp_path / "run.json").read_text().replace('"version": 2', '"version": 3'))
+    (tmp_path / "run.json").write_text((tmp_path / "run.json").read_text().replace('"version": 3', '"version": 4'))
     with pytest.raises(ValueError, match="Upgrade"):
         safegym.certify(**call)
     (tmp_path / "run.json").unlink()

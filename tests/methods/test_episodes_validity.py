@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import safegym
-from safegym.draws.samples import EpisodeBatch, EpisodeSource
+from safegym.episodes.records import EpisodeRecords, EpisodeSource
 from safegym.problem.rule import FAILED, TRUNCATED
 from safegym.problem.sets import AllStates
 from safegym.stats.betting import upper_rate, upper_ratio
@@ -34,7 +34,7 @@ class Simulated(EpisodeSource):
         cells, lengths, failed = simulate(self.chain, limits.episodes, self.rng)
         shown = self.rng.random(cells.shape) if self.chain.blind else cells.astype(float)
         states = shown[np.arange(self.chain.length) < lengths[:, None]][:, None]
-        yield EpisodeBatch(states, np.full(len(states), np.nan), lengths, np.where(failed, FAILED, TRUNCATED), lengths)
+        yield EpisodeRecords(states, np.full(len(states), np.nan), lengths, np.where(failed, FAILED, TRUNCATED), lengths)
 
     def fitting_count(self, lengths, share):
         return int(share * len(lengths))

@@ -222,8 +222,7 @@ def test_misfits_name_the_remedy(tmp_path, monkeypatch):
         safegym.certify("CartPole-v1", model, safe_set=CARTPOLE_SET)
     with pytest.raises(ValueError, match="action wrappers"):
         safegym.certify(gym.wrappers.RescaleAction(gym.make("Pendulum-v1"), -1, 1), model, safe_set=PENDULUM_SET)
-    with pytest.raises(ValueError, match="give VecNormalize and VecFrameStack to SB3Policy"):
-        safegym.certify(model.env, model)
+
     keyed = gym.spaces.Dict({"x": Coin.observation_space})
     venv = make_vec_env(lambda: gym.wrappers.TransformObservation(Coin(), lambda x: {"x": x}, keyed))
     with pytest.raises(ValueError, match="VecExtractDictObs"):

@@ -49,14 +49,20 @@ def test_margins_are_distances_and_edges_are_inside():
     assert Box([0], [1]).contains([1.0]) is True
 
 
-@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+
 @pytest.mark.parametrize(
     "shape",
     [Box([-np.inf, 0], [np.inf, 1]), Ball([0, 0], 1), Region(lambda s: 1.0, ([-1, -1], [1, 1])), NotTerminated()],
 )
-def test_no_set_holds_a_lost_state(shape, value):
-    assert not shape.contains([value, 0.5])
-    assert not shape.holds_one(np.array([value, 0.5]))
+def test_no_set_holds_a_lost_state(shape):
+    assert not shape.contains([np.nan, 0.5])
+    assert not shape.holds_one(np.array([np.nan, 0.5]))
+
+
+@pytest.mark.parametrize("value", [np.inf, -np.inf])
+def test_infinity_is_a_number(value):
+    assert Box([-np.inf, 0], [np.inf, 1]).contains([value, 0.5]) and NotTerminated().contains([value, 0.5])
+    assert not Box([-1, 0], [1, 1]).contains([value, 0.5]) and not Ball([0, 0], 1).contains([value, 0.5])
 
 
 @pytest.mark.parametrize(

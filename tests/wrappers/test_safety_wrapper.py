@@ -19,6 +19,7 @@ FIELDS = {
     "state_fraction": float,
     "confidence": float,
     "horizon": int,
+    "warning": bool,
 }
 
 

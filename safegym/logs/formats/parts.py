@@ -35,7 +35,7 @@ def table_of(source: str, columns: Mapping[str, Stored]) -> ArrayTable:
         rows = columns[observed[0]][0][0]
         rows -= rows - 1 in lengths
     loaders: dict[str, Callable[[], Any]] = {}
-    shapes: dict[str, tuple[int, ...]] = {}
+    shapes: dict[str, int] = {}
     numeric = set()
     for name, (shape, is_numeric, load) in columns.items():
         found: dict[str, Callable[[], Any]] = {}

@@ -1,0 +1,100 @@
+"""`Episodes` beside a bare loop over the same env and policy. EnvPool's row needs `pip install envpool`."""
+
+import argparse
+import importlib.util
+import resource
+
+import gymnasium as gym
+import numpy as np
+from benchmark_logs import apart
+from common import noisy_cartpole, print_table, push_toward_the_fall, timed
+
+import safegym
+from safegym.episodes.records import Limits
+from safegym.execution.arguments import Question
+from safegym.execution.episode_run import EpisodeRun
+from safegym.execution.runs import Placement, open_run
+
+SLOTS, TURNS = 4096, 3
+
+
+def push_all(observations):
+    """A rule for a batch that forgets the cart, and so fails now and then."""
+    return (observations[:, 2] + observations[:, 3] > 0).astype(np.int32)
+
+
+push_all.batched = True
+
+
+def native():
+    """Gymnasium's own vector CartPole."""
+    return gym.make_vec("CartPole-v1", SLOTS, vectorization_mode="vector_entry_point")
+
+
+def pooled():
+    """EnvPool's CartPole."""
+    import envpool
+
+    return envpool.make_gymnasium("CartPole-v1", num_envs=SLOTS, num_threads=1, seed=0)
+
+
+def bare_loop(make, policy, steps):
+    """Step, and reset where the env does not."""
+    env = make()
+    slots, observation = getattr(env, "num_envs", SLOTS if make is pooled else 1), env.reset()[0]
+    for _ in range(steps // slots):
+        observation, _, terminated, truncated, _ = env.step(policy(observation))
+        if slots == 1 and (terminated or truncated):
+            observation = env.reset()[0]
+
+
+def sampling(make, policy, steps):
+    """The steps of a run that samples and checks episodes, and fits nothing."""
+    question = Question(unsafe="terminated", whole_episodes=True)
+    with open_run(make, policy, question, Placement(seed=0, progress=False)) as run:
+        episodes = EpisodeRun(run, {})
+        episodes.sample(lambda sampler: sum(map(len, sampler.episodes(Limits(steps)))))
+        return episodes.steps
+
+
+def whole_run(make, policy, steps):
+    """The steps of a whole call."""
+    method = safegym.Episodes(budget=steps)
+    return safegym.certify(make, policy, unsafe="terminated", method=method, seed=0, progress=False).steps
+
+
+def peak(make, policy, steps):
+    """This process's peak in MB, after a whole call."""
+    whole_run(make, policy, steps)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def row(name, make, policy, steps):
+    """Times for each step as ratios to the bare loop, each the best of some turns, and the peaks of memory."""
+    turns = []
+    for _ in range(TURNS):
+        ours = [timed(lambda work=work: work(make, policy, steps)) for work in (sampling, whole_run)]
+        bare = timed(lambda: bare_loop(make, policy, steps))[0]
+        turns.append([bare / steps, *(seconds / taken for seconds, taken in ours)])
+    bare, sampled, whole = np.min(turns, axis=0)
+    peaks = [f"{apart(peak, make, policy, budget):,.0f}" for budget in (steps, 10 * steps)]
+    return name, f"{steps:,}", f"{bare * steps:.1f}", f"{sampled / bare:.2f}", f"{whole / bare:.2f}", *peaks
+
+
+def main():
+    """Print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", help="run the rows whose name holds this text")
+    cases = [
+        ("CartPole under `ActionNoise`, a plain function", noisy_cartpole, push_toward_the_fall, 200_000),
+        (f"Native CartPole, {SLOTS:,} slots", native, push_all, 10_000_000),
+    ]
+    if importlib.util.find_spec("envpool"):
+        cases.append((f"EnvPool's CartPole, {SLOTS:,} slots", pooled, push_all, 10_000_000))
+    only = parser.parse_args().only or ""
+    header = ["Env", "Steps", "Bare loop (s)", "Sampling", "Whole run", "Peak (MB)", "At ten times the steps"]
+    print_table(header, (row(*case) for case in cases if only in case[0]))
+
+
+if __name__ == "__main__":
+    main()
