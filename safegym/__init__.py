@@ -20,6 +20,10 @@ from safegym.policies.sb3.model import SB3Policy
 from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, Region
 from safegym.report.replay import replay
 from safegym.simulators.adapters import register_adapter
+from safegym.simulators.vary import Vary
+from safegym.studies.api import choose, envelope
+from safegym.studies.choice import Choice
+from safegym.studies.envelope import Envelope
 from safegym.wrappers.noise import ActionNoise, ObservationNoise
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.shield import Shield
@@ -36,7 +40,9 @@ __all__ = [
     "Box",
     "Calibrated",
     "Certificate",
+    "Choice",
     "Ellipsoid",
+    "Envelope",
     "EpisodeCertificate",
     "Episodes",
     "Exact",
@@ -49,13 +55,16 @@ __all__ = [
     "SafeGymWarning",
     "Shield",
     "StateCertificate",
+    "Vary",
     "VectorPACSafetyWrapper",
     "audit",
     "certify",
     "certify_data",
     "check",
+    "choose",
     "collect",
     "compare",
+    "envelope",
     "load",
     "register_adapter",
     "replay",

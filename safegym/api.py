@@ -8,7 +8,6 @@ from typing import Any
 
 from safegym.certificates.audits import Audit, EpisodeAudit, StateAudit, measure_episodes, measure_states
 from safegym.certificates.base import Certificate, checked_certificate
-from safegym.certificates.files import read_certificate
 from safegym.certificates.matching import mismatch
 from safegym.certificates.question import question_of, with_functions
 from safegym.certificates.runs import certify_log, certify_run, check_run
@@ -35,6 +34,7 @@ from safegym.sampling.chunks import Columns
 from safegym.sampling.problem import EnvLike
 from safegym.simulators.noise import checked_seed
 from safegym.storage.documents import checksum
+from safegym.studies.files import read_result
 
 _AUDITED_STATES = 500
 _AUDITED_EPISODES = 300
@@ -134,14 +134,14 @@ def load(
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
     features: Callable[..., Any] | None = None,
-) -> Certificate:
-    """Read a certificate. No code is run.
+) -> Any:
+    """Read a `Certificate`, a `Choice` or an `Envelope`. No code is run.
 
     Args:
-        path: A file from `Certificate.save`.
+        path: A file from the `save` of any of them.
         safe_set, unsafe, success, features: A file cannot hold functions, so give those that it was made with again.
     """
-    return with_functions(read_certificate(path), safe_set, unsafe, features, success)
+    return read_result(path, safe_set=safe_set, unsafe=unsafe, features=features, success=success)
 
 
 def certify_data(

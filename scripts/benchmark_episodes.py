@@ -10,7 +10,6 @@ from common import noisy_cartpole, print_table, push_toward_the_fall
 
 import safegym
 
-
 ZOO_AGENTS = ("a2c/LunarLander-v2_1", "ppo/BipedalWalker-v3_1", "sac/Hopper-v3_1")
 
 
@@ -33,7 +32,7 @@ def warning_rates(make, policy, certificate, episodes):
 
 def shares(values):
     """The median of some shares, and their range."""
-    return f"{np.median(values):.0%} ({min(values):.0%} to {max(values):.0%})"
+    return f"{np.median(values):.1%} ({min(values):.1%} to {max(values):.1%})"
 
 
 def row(name, make, policy, horizon, options):

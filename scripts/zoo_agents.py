@@ -4,6 +4,7 @@ The agents of DLR-RM/rl-trained-agents (MIT licence) have this layout: ALGO/ENV_
 """
 
 import argparse
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -34,6 +35,8 @@ def largest_difference(agent):
         stacked = VecNormalize(plain, training=False)
         for name in ("obs_rms", "clip_obs", "epsilon", "norm_obs", "norm_obs_keys"):
             setattr(stacked, name, getattr(policy.statistics, name, None))
+        if isinstance(stacked.obs_rms, dict):  # old files normalise every key, and list none
+            stacked.norm_obs_keys = stacked.norm_obs_keys or list(stacked.obs_rms)
     if (policy.frames or 1) > 1:
         stacked = VecFrameStack(stacked, policy.frames)
     plain.seed(0)
@@ -59,7 +62,7 @@ def returns_of(agent, episodes):
 def zoo_table(file):
     """The mean and the deviation of each agent's return in the zoo's benchmark.md."""
     rows = [[cell.strip() for cell in line.split("|")[1:5]] for line in file.read_text().splitlines()]
-    return {(row[0], row[1]): (float(row[2]), float(row[3])) for row in rows if row and row[0].islower()}
+    return {(row[0], row[1]): (float(row[2]), float(row[3])) for row in rows if row and row[-1][:1].isdigit()}
 
 
 def row(folder, episodes, table):
@@ -83,13 +86,16 @@ def main():
     parser.add_argument("zoo", type=Path, help="the folder that holds ALGO/ENV_1")
     parser.add_argument("--episodes", type=int, default=2, help="for each agent (default 2)")
     parser.add_argument("--table", type=Path, help="benchmark.md of DLR-RM/rl-baselines3-zoo")
+    parser.add_argument("--only", default="", help="run the agents whose path matches this regular expression")
     options = parser.parse_args()
     table = zoo_table(options.table) if options.table else {}
     warnings.simplefilter("ignore")
     verdicts = []
 
     def rows():
-        for folder in sorted({file.parent for file in options.zoo.glob("*/*/*.zip")}):
+        for folder in sorted(
+            {file.parent for file in options.zoo.glob("*/*/*.zip") if re.search(options.only, str(file))}
+        ):
             cells = row(folder, options.episodes, table)
             verdicts.append(cells[-1])
             yield cells

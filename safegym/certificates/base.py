@@ -26,8 +26,17 @@ _ARRAYS = ("counterexamples", "least_safe_states", "sample_states")
 _STORED = ("certified", "state_fraction", "confidence", "horizon", "seed", "n_states", "n_draws", "steps", "mean_bound")
 
 
+class Shown:
+    """A result that a notebook shows as a short summary with its plot."""
+
+    def _repr_html_(self) -> str:
+        from safegym.report.notebook import notebook_html  # keeps Matplotlib out of `import safegym`
+
+        return notebook_html(self)
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Certificate(ABC):
+class Certificate(Shown, ABC):
     """A guarantee about an env under a policy. Get one from `certify` or `load`; `print` gives it in words.
 
     An `EpisodeCertificate` bounds the chance that a whole episode is safe, and gives each band of states a bound. A
@@ -193,6 +202,8 @@ class Certificate(ABC):
 
 def checked_certificate(certificate: object) -> Certificate:
     """Return `certificate`, or say how to get one."""
+    if isinstance(certificate, Shown) and not isinstance(certificate, Certificate):
+        raise ArgumentError(f"certificate={certificate!r:.100} is not a Certificate: pass its attribute `certificate`.")
     if not isinstance(certificate, Certificate):
         raise ArgumentError(
             f"certificate={certificate!r:.100} is not a Certificate: use safegym.certify or safegym.load."

@@ -58,7 +58,7 @@ def first_cautions(certificate: EpisodeCertificate) -> list[str]:
     if record.get("replay_caution"):
         found.append(record["replay_caution"])
     if record.get("ranges"):
-        ranges = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in record["ranges"].items())
+        ranges = phrases.ranges(record["ranges"])
         found.append(f"That is an average over {ranges}, drawn uniformly. Some of those values may be far less safe.")
     if certificate.steps_covered:
         found.append(

@@ -1,6 +1,6 @@
 """The phrases that the sentences of both kinds of certificate share."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from safegym.certificates.base import Certificate
 from safegym.certificates.question import rule_of
@@ -50,7 +50,9 @@ def notes(certificate: Certificate) -> list[str]:
     record = certificate.provenance
     units = "episodes are" if certificate.episode_safety else "states are"
     word = [f"It rests on your word that the logged {units} independent draws from one distribution."]
-    return [*(word if record["env"] is None else ()), *record["notes"]]
+    chosen = record.get("chosen_among", 1)
+    choosing = [f"This policy was chosen among {chosen:,}, and the bounds allow for that."] * (chosen > 1)
+    return [*(word if record["env"] is None else ()), *choosing, *record["notes"]]
 
 
 def between(interval: Sequence[float]) -> str:
@@ -59,3 +61,21 @@ def between(interval: Sequence[float]) -> str:
     if high >= 1:
         return f"at least {percent(low)}"
     return f"at most {percent_up(high)}" if low <= 0 else f"between {percent(low)} and {percent_up(high)}"
+
+
+def ranges(named: Mapping[str, Sequence[float]]) -> str:
+    """The ranges of some parameters in words."""
+    return ", ".join(
+        f"{name} at {low:.6g}" if low == high else f"{name} from {low:.6g} to {high:.6g}"
+        for name, (low, high) in named.items()
+    )
+
+
+def shown_names(certificate: Certificate) -> list[str]:
+    """The coordinates as the env names them; one that it does not name as a condition would index it."""
+    record = certificate.provenance
+    if record["env"] is None or record["env"]["id"].startswith("safegym/"):  # those do call theirs x1, x2 and so on
+        return list(certificate.state_names)
+    array = "obs" if record.get("features") == "observation" else "state"
+    names = enumerate(certificate.state_names)
+    return [f"{array}[{index}]" if name == f"x{index + 1}" else name for index, name in names]

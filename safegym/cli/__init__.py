@@ -9,11 +9,11 @@ from typing import Any, NoReturn
 
 import click
 
-from safegym.cli import certificate_commands, preview_commands, sampling_commands
+from safegym.cli import certificate_commands, preview_commands, sampling_commands, study_commands
+from safegym.cli.results import INTERRUPTED
 from safegym.cli.supervisor import FAILED, supervised
 from safegym.errors import SafeGymError
 
-INTERRUPTED = sampling_commands.INTERRUPTED
 BROKEN_PIPE = 141  # what a shell reports for any other command
 
 
@@ -28,6 +28,8 @@ def commands() -> None:
 
 for _command in (
     sampling_commands.certify,
+    study_commands.choose,
+    study_commands.envelope,
     sampling_commands.collect,
     preview_commands.envs,
     preview_commands.plan,

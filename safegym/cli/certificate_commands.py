@@ -17,7 +17,7 @@ from safegym.cli.flags import text_option
 from safegym.cli.options import Options
 from safegym.cli.sampling_commands import certify_env
 from safegym.errors import ArgumentError
-from safegym.helpers.files import check_writable, write_atomically
+from safegym.helpers.files import check_writable
 from safegym.helpers.validation import integer, show_state
 from safegym.report.commands import env_arguments
 from safegym.simulators.layers import env_attribute
@@ -26,9 +26,24 @@ from safegym.stats.binomial import round_down
 from safegym.wrappers.rollouts import roll_out
 
 
+def _certificate_in(result: Any, file: str) -> Certificate:
+    """The certificate that a file's result is or holds."""
+    certificate = result if isinstance(result, Certificate) else result.certificate
+    if certificate is None:
+        raise ArgumentError(f"{file} is an envelope with no certified box, so it holds no certificate to use.")
+    return certificate
+
+
 def _load(options: Options) -> Certificate:
     """The certificate. Where nothing names an env, `options` gets the one that it records."""
-    certificate = safegym.load(options["certificate"], **shared.failure_from(options))
+    result = safegym.load(options["certificate"], **shared.failure_from(options))
+    certificate = _certificate_in(result, options["certificate"])
+    _take_its_env(certificate, options)
+    options["vary"] = [f"{name}={low}:{high}" for name, (low, high) in certificate.provenance.get("ranges", {}).items()]
+    return certificate
+
+
+def _take_its_env(certificate: Certificate, options: Options) -> None:
     recorded = certificate.provenance["env"]
     needs_policy = recorded and not certificate.provenance["default_policy"] and not options["policy"]
     from_agent = shared.names_an_agent(options) or (
@@ -36,12 +51,12 @@ def _load(options: Options) -> Certificate:
     )
     if options["env"] is None and not from_agent:
         # A file never chooses a module to import.
-        if recorded is None or ":" in recorded["id"] or recorded["wrappers"] or recorded["id"] == recorded["class"]:
+        is_wrapped = recorded and any(wrapper["class"] != "Vary" for wrapper in recorded["wrappers"])
+        if recorded is None or ":" in recorded["id"] or is_wrapped or recorded["id"] == recorded["class"]:
             raise ArgumentError(f"{options['certificate']} names no env that it could make: give ENV again.")
         options["env"], options["env_arg"] = recorded["id"], (*env_arguments(certificate), *options["env_arg"])
     if needs_policy:
         raise ArgumentError(f"{options['certificate']} holds no policy, only its fingerprint: give --policy again.")
-    return certificate
 
 
 def _print_moments(rows: list[tuple[Any, float, str]], first: int = 0) -> None:
@@ -149,16 +164,20 @@ def audit(**options: Any) -> int:
 @text_option(
     "--safe-set", "MODULE:NAME", "The certificate's Region, which no file can hold.", "a page with no map of it"
 )
-@text_option("--out", "FILE", "Where to write the page.", "CERTIFICATE with .html")
+@text_option(
+    "--out", "FILE", "Where to write it. A .md gets Markdown, and an .xml JUnit XML.", "CERTIFICATE with .html"
+)
 def report(**options: Any) -> None:
-    """Write one self-contained HTML page about CERTIFICATE."""
-    from safegym.report.page import report_page  # keeps Matplotlib out of the other commands
+    """Write one self-contained HTML page about CERTIFICATE, which may also be a choice or an envelope."""
+    from safegym.report.files import write_report  # keeps Matplotlib out of the other commands
 
-    certificate = safegym.load(options["certificate"], safe_set=shared.safe_set_from(options))
-    result = load_audit(options["audit_file"], certificate) if options["audit_file"] else None
+    file, audit_file = options["certificate"], options["audit_file"]
+    result = safegym.load(file, safe_set=shared.safe_set_from(options))
+    if audit_file and not isinstance(result, Certificate):
+        raise ArgumentError(f"{file} is no plain certificate, so its page has no place for --audit. Leave that out.")
     out = options["out"] or Path(options["certificate"]).with_suffix(".html")
     check_writable(out, apart_from=(options["certificate"], options["audit_file"]))
-    write_atomically(out, report_page(certificate, result).encode())
+    write_report(out, result, audit=load_audit(audit_file, result) if audit_file else None, saved_as=file)
     click.echo(f"Wrote {out}.")
 
 
@@ -174,13 +193,18 @@ def report(**options: Any) -> None:
 @flags.env_flags
 def replay(**options: Any) -> int:
     """Run a failed episode of CERTIFICATE again, in the env that it names or in ENV. Exits with 1 if it is safe now."""
-    certificate = _load(options)
+    replayed = safegym.load(options["certificate"], **shared.failure_from(options))
+    if isinstance(replayed, safegym.Envelope):
+        certificate: Certificate = replayed.at_nominal
+        _take_its_env(certificate, options)
+    else:
+        replayed = certificate = _load(options)
     if options["video"] is not None:
         check_writable(
             options["video"], apart_from=(options["certificate"], options["policy"], options["vecnormalize"])
         )
     (maker, *_), policy = shared.system_from(options)
-    result = safegym.replay(certificate, maker, policy, **shared.given(options, "failure", "kind", "video"))
+    result = safegym.replay(replayed, maker, policy, **shared.given(options, "failure", "kind", "video"))
     if options["as_json"]:
         click.echo(
             json.dumps({"failed": result.failed, "states": result.states.tolist(), "bounds": result.bounds.tolist()})
@@ -198,6 +222,6 @@ def replay(**options: Any) -> int:
 @flags.json_flag
 def compare(a: str, b: str, as_json: bool) -> None:
     """Bound the difference in episode safety between the certificates A and B."""
-    result = safegym.compare(safegym.load(a), safegym.load(b))
+    result = safegym.compare(*(_certificate_in(safegym.load(file), file) for file in (a, b)))
     figures = {name: getattr(result, name) for name in ("difference", "safer", "confidence", "more_episodes")}
     click.echo(json.dumps(figures | {"summary": str(result)}) if as_json else result)

@@ -80,20 +80,29 @@ def text_option(name: str, metavar: str, meaning: str, default: str, **options: 
     return click.option(name, metavar=metavar, help=f"{meaning} [default: {default}]", **options)
 
 
-class NewcomersFirst(click.Command):
-    """A command whose help shows a few options before the rest."""
+_GROUPS = {
+    "Options to start with": (
+        "policy unsafe success safe_set data vary require budget report out seed workers candidate nominal"
+    ),
+    "The env and the policy": "env_arg server features states endings horizon vecnormalize frame_stack stochastic",
+    "Running": "scheduler run_dir copies timeout progress as_json help",
+    "A log": "rows time_limit state_columns next_columns episode_column independent",
+    "The method": "method confidence episodes seconds false_warnings lead state_fraction safety n_states n_draws",
+}
 
-    first = ("policy", "unsafe", "safe_set", "data", "report", "out", "require", "budget", "seed")
+
+class Grouped(click.Command):
+    """A command whose help shows a newcomer's options first, and the rest in groups."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        records = {parameter.name: parameter.get_help_record(ctx) for parameter in self.get_params(ctx)}
-        sections = {
-            "Options to start with": self.first,
-            "More options": [name for name in records if name not in self.first],
+        records = {one.name: record for one in self.get_params(ctx) if (record := one.get_help_record(ctx))}
+        groups = {
+            title: [records.pop(name) for name in names.split() if name in records] for title, names in _GROUPS.items()
         }
-        for title, names in sections.items():
-            with formatter.section(title):
-                formatter.write_dl([record for name in names if (record := records[name])])
+        for title, group in (groups | {"The paper's methods": list(records.values())}).items():
+            if group:
+                with formatter.section(title):
+                    formatter.write_dl(group)
 
 
 env_flags = together(
@@ -147,13 +156,7 @@ endings_flag = text_option(
     "safe with --unsafe; else counted and warned of",
     type=click.Choice(["safe", "unsafe"]),
 )
-policy_flags = together(
-    text_option(
-        "--policy",
-        "PATH",
-        "An RL Zoo folder, a .zip, an .onnx file or module:function. A .zip runs its pickled code, so trust it.",
-        "the env's",
-    ),
+model_flags = together(
     text_option(
         "--vecnormalize", "FILE", "The .zip's VecNormalize statistics, which are a pickle too; or none.", "none known"
     ),
@@ -163,6 +166,22 @@ policy_flags = together(
         default=None,
         help="Sample the model's actions, or take the likeliest. [default: the likeliest, unless RL Zoo samples]",
     ),
+)
+policy_flags = together(
+    text_option(
+        "--policy",
+        "PATH",
+        "An RL Zoo folder, a .zip, an .onnx file or module:function. A .zip runs its pickled code, so trust it.",
+        "the env's",
+    ),
+    model_flags,
+)
+vary_flag = text_option(
+    "--vary",
+    "NAME=LOW:HIGH",
+    "Draw a parameter anew for each episode, as in action_noise=0:0.3. Repeat it for more.",
+    "none",
+    multiple=True,
 )
 states_flag = text_option(
     "--states",
@@ -225,3 +244,8 @@ data_flags = together(
     ),
 )
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON. [default: as text]")
+output_flags = together(
+    text_option("--out", "FILE", "Save the result as JSON.", "not saved"),
+    text_option("--report", "FILE", "Write an HTML page; or Markdown to a .md, and JUnit XML to an .xml.", "none"),
+    json_flag,
+)

@@ -1,6 +1,7 @@
 """Turning the flags of a command into the library's arguments."""
 
 import contextlib
+import functools
 import json
 import os
 import pkgutil
@@ -23,6 +24,7 @@ from safegym.problem.rule import FailureRule
 from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import EnvMaker, make, maker_for, server_arguments
+from safegym.simulators.vary import Checked, Vary
 
 Options = dict[str, Any]
 
@@ -80,8 +82,37 @@ def deterministic_from(options: Options) -> bool | None:
     return None if options["stochastic"] is None else not options["stochastic"]
 
 
+def is_importable(text: str) -> bool:
+    """Whether text has the form `module:name`."""
+    return bool(_IMPORTABLE.fullmatch(text))
+
+
+def ranges_from(texts: Sequence[str], option: str) -> dict[str, tuple[float, float]]:
+    """The parameters of a repeated flag. One number stands for both ends."""
+    ranges = {}
+    for text in texts:
+        name, _, ends = (part.strip() for part in text.partition("="))
+        if name in ranges:
+            raise ArgumentError(f"{option} names {name} twice. Give it once.")
+        low, colon, high = ends.partition(":")
+        try:
+            ranges[name] = float(low), float(high if colon else low)
+        except ValueError:
+            form = "NAME=LOW:HIGH" if option == "--vary" else "NAME=VALUE"
+            raise ArgumentError(f"{option} {text} is not understood: write {form}.") from None
+    return ranges
+
+
 def system_from(options: Options) -> tuple[list[EnvMaker], object]:
-    """The functions that make the env, and the policy, which is None for the env's own."""
+    """The functions that make the env, with what `--vary` names; and the policy, which is None for the env's own."""
+    makers, policy = _plain_system_from(options)
+    if ranges := ranges_from(options.get("vary", ()), "--vary"):
+        Vary(makers[0], ranges).close()  # sees once that each takes effect
+        makers = [functools.partial(Checked, maker, ranges) for maker in makers]
+    return makers, policy
+
+
+def _plain_system_from(options: Options) -> tuple[list[EnvMaker], object]:
     if not names_an_agent(options):
         if not options["env"]:
             problem = (

@@ -1,6 +1,5 @@
 """The commands that sample: `certify` and `collect`."""
 
-import dataclasses
 import json
 from typing import Any
 
@@ -10,14 +9,13 @@ import safegym
 from safegym.certificates.base import Certificate
 from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
 from safegym.certificates.runs import certify_log, certify_run
-from safegym.cli import flags
+from safegym.cli import flags, results
 from safegym.cli import options as shared
 from safegym.cli.flags import text_option
 from safegym.cli.options import Options
 from safegym.errors import ArgumentError
 from safegym.execution.arguments import Question
 from safegym.execution.runs import Placement, open_run
-from safegym.helpers.files import check_writable, write_atomically
 from safegym.helpers.validation import probability
 from safegym.logs.sources import open_log
 from safegym.simulators.layers import env_attribute
@@ -25,7 +23,6 @@ from safegym.simulators.makers import EnvMaker
 from safegym.simulators.noise import checked_seed
 from safegym.stats.binomial import round_down
 
-INTERRUPTED = 130
 _DATA_ONLY = ("state_columns", "next_columns", "episode_column", "rows", "time_limit", "independent")
 _ENV_ONLY = (
     "policy",
@@ -34,6 +31,7 @@ _ENV_ONLY = (
     "stochastic",
     "states",
     "features",
+    "vary",
     "budget",
     "episodes",
     "seconds",
@@ -55,7 +53,7 @@ _EPISODE_FIELDS = (
 
 def _refuse(options: Options, names: tuple[str, ...], reason: str) -> None:
     for name in names:
-        if options[name] is not None and options[name] is not False:
+        if options[name] not in (None, ()) and options[name] is not False:
             raise ArgumentError(f"{flags.flag(name)} {reason}: leave it out.")
 
 
@@ -91,15 +89,6 @@ def _certify_data(options: Options) -> Certificate:
     )
 
 
-def _with_origin(certificate: Certificate, options: Options) -> Certificate:
-    """The certificate with the names of the user's files and functions, for the command that repeats it."""
-    origin = shared.given(options, "env", "data", "safe_set", "unsafe", "success", "features", "states", "require")
-    origin |= {"env_arg": options["env_arg"], "server": options["server"]}
-    origin |= {} if "origin" in certificate.provenance else shared.given(options, "policy")
-    provenance = {**certificate.provenance, "origin": {**certificate.provenance.get("origin", {}), **origin}}
-    return dataclasses.replace(certificate, provenance=provenance)
-
-
 def _why_not(certificate: Certificate, required: float) -> str | None:
     """Why a certificate misses `--require`, or None."""
     if isinstance(certificate, EpisodeCertificate):
@@ -123,7 +112,7 @@ def _as_json(certificate: Certificate) -> str:
     )
 
 
-@click.command(cls=flags.NewcomersFirst)
+@click.command(cls=flags.Grouped)
 @click.argument("env", required=False)
 @flags.policy_flags
 @flags.failure_flags
@@ -131,8 +120,7 @@ def _as_json(certificate: Certificate) -> str:
 @flags.env_flags
 @flags.states_flag
 @flags.horizon_flag
-@text_option("--out", "FILE", "Save the certificate as JSON.", "not saved")
-@text_option("--report", "FILE", "Write the certificate as one HTML page.", "not written")
+@flags.vary_flag
 @text_option(
     "--require",
     "P",
@@ -141,7 +129,7 @@ def _as_json(certificate: Certificate) -> str:
     "no requirement",
     type=float,
 )
-@flags.json_flag
+@flags.output_flags
 @flags.data_flags
 @flags.running_flags
 @flags.method_flags
@@ -160,30 +148,19 @@ def certify(**options: Any) -> int:
             "Nothing to certify: name an env (see `safegym envs`), or give --policy FOLDER or --data FILE."
         )
     required = None if options["require"] is None else probability("--require", options["require"])
-    inputs = (options["data"], options["policy"], options["vecnormalize"])
-    for target, other in (("out", "report"), ("report", "out")):
-        if options[target] is not None:
-            check_writable(options[target], apart_from=(*inputs, options[other]))
+    results.check_targets(options, options["data"], options["policy"])
     if options["data"]:
         certificate = _certify_data(options)
     else:
         _refuse(options, _DATA_ONLY, "describes a --data file")
         certificate = certify_env(*shared.system_from(options), options)
-    certificate = _with_origin(certificate, options)
+    certificate = results.with_origin(certificate, options)
     click.echo(_as_json(certificate) if options["as_json"] else certificate)
-    if options["out"] is not None:
-        certificate.save(options["out"])
-    if options["report"] is not None:
-        from safegym.report.page import report_page  # keeps Matplotlib out of other runs
-
-        write_atomically(options["report"], report_page(certificate).encode())
-        click.echo(f"Wrote {options['report']}.", err=True)
+    missed = None if required is None else _why_not(certificate, required)
+    results.write(certificate, options, lambda: results.frames_of(certificate, options), missed)
     if isinstance(certificate, EpisodeCertificate) and certificate.stopped_by == "interrupt":
-        return INTERRUPTED
-    if required is not None and (reason := _why_not(certificate, required)):
-        click.echo(reason, err=True)
-        return 1
-    return 0 if certificate.certified else 1
+        return results.INTERRUPTED
+    return int(bool(missed) or not certificate.certified)
 
 
 @click.command()

@@ -7,7 +7,7 @@ from collections.abc import Generator, Mapping
 import numpy as np
 
 from safegym.helpers.validation import Array
-from safegym.problem.rule import ENDING, UNKNOWN
+from safegym.problem.rule import ENDING, GOES_ON, UNKNOWN
 from safegym.problem.sets import SafeSet
 from safegym.sampling.problem import DEFAULT_BUDGET
 
@@ -56,6 +56,11 @@ class EpisodeRecords:
     def endings(self) -> Array:
         """How each episode ended. `GOES_ON` means that it was cut off."""
         return np.asarray(self.outcomes & ENDING)
+
+    @property
+    def whole(self) -> int:
+        """How many episodes come before the first that was cut off."""
+        return int(np.argmax(np.append(self.endings, GOES_ON) == GOES_ON))
 
     def part(self, first: int, last: int | None = None) -> "EpisodeRecords":
         """The episodes from `first` up to `last`."""
@@ -108,12 +113,14 @@ class Limits:
 
     Attributes:
         may_stop_early: Whether the method may stop before any of them, as it does for a requirement.
+        may_widen: Whether wider limits may follow, as in a study. No forecast is fitted until one asks for it.
     """
 
     budget: int | None = None
     episodes: int | None = None
     seconds: float | None = None
     may_stop_early: bool = False
+    may_widen: bool = False
 
     @property
     def steps(self) -> int | None:

@@ -14,7 +14,6 @@ from safegym.episodes.records import EpisodeRecords, EpisodeSource, Limits
 from safegym.episodes.rounds import Lengths, next_batched_round, next_round
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STEPS, Array
-from safegym.problem.rule import GOES_ON
 from safegym.sampling.chunks import Chunk, Columns
 from safegym.sampling.live import LiveProblem
 from safegym.sampling.problem import DEFAULT_BUDGET
@@ -65,7 +64,7 @@ class EpisodeSampler(EpisodeSource):
         plan: dict[str, Any],
         keep_plan: Callable[[], None],
     ) -> None:
-        self._live = live
+        self.live = live
         self._supervisor = supervisor
         self._copies = copies
         self._progress = progress
@@ -88,7 +87,7 @@ class EpisodeSampler(EpisodeSource):
                 # A cut-off episode drops all that come after it. If the run goes on, it counts against it instead.
                 if self._held is not None:
                     yield from _in_parts(self._held)
-                whole = int(np.argmax(np.append(records.endings, GOES_ON) == GOES_ON))
+                whole = records.whole
                 self._held = records.part(whole) if whole < len(records) else None
                 yield from _in_parts(records.part(0, whole))
 
@@ -97,7 +96,7 @@ class EpisodeSampler(EpisodeSource):
         stated = {"budget": limits.steps, "episodes": limits.episodes, "seconds": limits.seconds}
         self._plan.setdefault("first_limits", stated | {"may_stop_early": limits.may_stop_early})
         self._plan.setdefault("rounds", [])
-        for name in ("budget", "episodes") if self._rounds_done == 0 else ():
+        for name in () if limits.may_widen else ("budget", "episodes"):
             earlier, now = self._plan.get("limits", stated)[name], stated[name]
             if earlier and now and now < earlier:
                 raise ArgumentError(f"run_dir holds a run with {name}={earlier:,}. Give that or more, or a new folder.")
@@ -141,7 +140,9 @@ class EpisodeSampler(EpisodeSource):
         return records
 
     def _next_round(self) -> list[tuple[int, int]]:
-        rounds, limits, live = self._plan["rounds"], self.limits, self._live
+        rounds, limits, live = self._plan["rounds"], self.limits, self.live
+        if limits.may_widen and self.lengths.count >= (limits.episodes or MAX_STEPS):
+            return []  # a run folder's further rounds wait for the limits that they were planned under
         if self._rounds_done == len(rounds):
             spent = self._supervisor.steps_in_the_budget + self._supervisor.steps_to_keep()
             steps_left = (limits.steps or MAX_STEPS) - spent
@@ -171,13 +172,15 @@ class EpisodeSampler(EpisodeSource):
     def expected_steps(self) -> float:
         """About how many steps the run will take in all."""
         limits = self.limits
-        length = self.lengths.mean or self._live.time_limit or 0
+        length = self.lengths.mean or self.live.time_limit or 0
         by_count = limits.episodes * length if limits.episodes else math.inf
         steps = min(limits.steps or math.inf, by_count)
         return steps if math.isfinite(steps) else max(DEFAULT_BUDGET, self.lengths.total)
 
     def fitting_count(self, lengths: Array, share: float) -> int | None:
         if "fitting_count" not in self._plan:
+            if self.limits.may_widen:
+                return None
             limits = self._plan["first_limits"]
             counts = [math.ceil(share * (limits["episodes"] or MAX_STEPS))]
             if limits["budget"]:
@@ -189,6 +192,11 @@ class EpisodeSampler(EpisodeSource):
             self._plan["fitting_count"] = min(counts)
             self._keep_plan()
         return int(self._plan["fitting_count"]) if self._plan["fitting_count"] <= len(lengths) else None
+
+    def fit_after(self, count: int) -> None:
+        """Have the forecast fitted on this many of the first episodes, unless that is decided already."""
+        self._plan.setdefault("fitting_count", count)
+        self._keep_plan()
 
     def fixed_count(self, limits: Limits) -> int | None:
         """A folder's first run has spent its δ in one way, and every later one must keep to that."""

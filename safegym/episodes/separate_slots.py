@@ -16,8 +16,7 @@ from safegym.problem.past import Past
 from safegym.problem.rule import GOES_ON
 from safegym.simulators.single import SingleEnv
 from safegym.simulators.states import flat_state
-
-PARAMETERS_KEY = "parameters"  # where `Vary` puts an episode's own, in `info`
+from safegym.simulators.vary import PARAMETERS_KEY
 
 
 @dataclass(slots=True)

@@ -30,6 +30,7 @@ from safegym.simulators.layers import env_attribute, layers
 from safegym.simulators.makers import close, env_source, is_batched, is_env, make
 from safegym.simulators.noise import borrowed_globals
 from safegym.simulators.states import Features
+from safegym.simulators.vary import Vary
 
 _NAMED_STATES = ("uniform", "visited", "initial")
 
@@ -221,6 +222,9 @@ def _record(live: LiveProblem, horizon: int | None) -> dict[str, Any]:
     registered = gym.registry.get(problem.identity["id"])
     if registered and live.time_limit and registered.max_episode_steps != live.time_limit:
         record["own_time_limit"] = True
+    base = layers(_one_of(live.simulator.env))[-1]
+    if isinstance(base, Vary):
+        record["ranges"] = dict(base.ranges)
     if policy.origin:
         record["origin"] = dict(policy.origin)
     if problem.names.single_precision and "state" in problem.rule.sources and problem.rule.conditions:

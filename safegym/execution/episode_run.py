@@ -81,6 +81,7 @@ class EpisodeRun:
         self._run, self._live = run, run.live
         self._series = series
         self._traced = traced
+        self._was_moved = False
         self._remarks: list[str] = []
         self._fixed_noise: list[str] = []
         run.claim(purpose)
@@ -90,6 +91,15 @@ class EpisodeRun:
         run.learn_changes(run.live.changed_attributes(quick=False))
         self._runner = run.open_runner(CHUNK_ROUTE, in_one_process=run.live.batched)
         self._start_sampler()
+
+    def move_to(self, run: Run) -> None:
+        """Go on in another run of the same problem, since this one's was closed."""
+        run.record["env"] = self._run.record["env"]
+        self._run, self._live, self._was_moved = run, run.live, True
+        self.sampler.live = run.live
+        self.steps += run.live.trial_steps
+        self._stand_in = policy_on(self.route, run.live)
+        self._runner = run.open_runner(CHUNK_ROUTE, in_one_process=run.live.batched)
 
     def _first_route(self) -> EpisodeRoute:
         live, run = self._live, self._run
@@ -116,7 +126,7 @@ class EpisodeRun:
         self._dependence: str | None = None
         self._last_states_seen = 0
         horizon_is_known = self._run.record["states"]["horizon_given"] or live.time_limit
-        self.sampler = EpisodeSampler(
+        self.sampler: EpisodeSampler = EpisodeSampler(
             live,
             self,
             copies=self.route.copies,
@@ -181,12 +191,13 @@ class EpisodeRun:
         self.steps += int(columns["steps"][0])
         noticed = json.loads(columns["noticed"][0]) if "noticed" in columns else {}
         self._run.learn_changes([*map(json.loads, columns.get("changed", ())), *noticed.get("changed", ())])
-        self._failed.append(episode_failed(records.endings[~episode_unknown(records.endings)]))
+        endings = records.endings[: records.whole]  # those that finished after a cut are the short ones
+        self._failed.append(episode_failed(endings[~episode_unknown(endings)]))
         if records.trace and len(self._returns) < _COMPARED_RETURNS:
             self._returns += np.where(records.trace.flags.any(axis=1), records.returns, np.nan).tolist()
         self._follow_up(noticed)
         self._look_for_hidden_resets(records)
-        if self._repeats.add(records) and self._has_several_envs:
+        if self._repeats.add(records) and (self._has_several_envs or self._was_moved):
             self._refuse_repeats()
         if not self._live.batched:
             self._picks.add(records, stored="stored" in columns)

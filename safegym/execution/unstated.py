@@ -36,7 +36,7 @@ def adopt_known_condition(live: LiveProblem) -> str:
     live.problem = dataclasses.replace(problem, rule=rule, vouched_fields=vouched)
     if not live.batched:
         live.handle.vouched_fields = vouched
-    return type(base).__name__ if known else "an env that reports a cost"
+    return problem.identity["class"] if known else "an env that reports a cost"
 
 
 def _condition_from_a_trial(live: LiveProblem) -> str:

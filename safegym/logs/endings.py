@@ -251,6 +251,10 @@ def judge_episodes(rows: Rows, rule: FailureRule, independent: bool) -> JudgedEp
             flags.terminated & ends & ~flags.either, (flags.truncated & ends) | flags.either
         )
         differs = episode_failed(as_time_outs & ENDING) != episode_failed(outcomes & ENDING)
+        has_last_states = rows.bare.all() or rows.meaning == "after" or log.successors is not None
+        shows_failures = episode_failed(outcomes[flags.terminated] & ENDING).any()
+        if rule.reads_the_observation and not (has_last_states or shows_failures):
+            differs |= ~episode_failed(outcomes & ENDING)  # a termination's own state may be missing
         only_unsettled = (outcomes == codes.UNSETTLED) & (as_time_outs == codes.TRUNCATED)
         outcomes = np.where(flags.either & (~differs | only_unsettled), as_time_outs, outcomes)
         doubt(flags.either & differs & ~only_unsettled, _MAYBE_TIME_OUTS, flags.limit)

@@ -15,7 +15,7 @@ from safegym.models.bands import FittedBands, Moments, fit_bands
 from safegym.problem.rule import ENDING, episode_failed
 from safegym.sampling.problem import LONGEST_FORECAST, forecast_horizon
 
-_FITTING_SHARE = 0.3
+FITTING_SHARE = 0.3
 _KEPT = 200
 _KEPT_OF_A_RARE_KIND = 5
 _THINNED_AT = 2 * 10**6  # numbers
@@ -66,7 +66,7 @@ class Tally:
         """The tally with some more episodes."""
         tally = self._with_outcomes(records, source)
         if tally.fitted is None:
-            fitting_count = source.fitting_count(tally.lengths, _FITTING_SHARE)
+            fitting_count = source.fitting_count(tally.lengths, FITTING_SHARE)
             split = len(records) if fitting_count is None else max(fitting_count - len(self.lengths), 0)
             tally = tally._with_moments(records.part(0, split), source, rng, thin=fitting_count is not None)
             if fitting_count is None:

@@ -2,11 +2,14 @@
 
 import json
 import shlex
+from collections.abc import Mapping
 from typing import Any
 
 from safegym.certificates.base import Certificate
 from safegym.certificates.question import rule_of
 from safegym.problem.sets import AllStates, Box, Ellipsoid, NotTerminated, SafeSet
+from safegym.studies.choice import Choice
+from safegym.studies.envelope import Envelope
 
 PLACEHOLDERS = ("MODULE:", "POLICY", "STATISTICS", "LOG_FILE")
 
@@ -55,7 +58,7 @@ def _about_an_env(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     elif "agent" in origin:
         words = []
     elif (
-        env["wrappers"]
+        [wrapper for wrapper in env["wrappers"] if wrapper["class"] != "Vary"]
         or env["id"] == env["class"]
         or any(key.endswith("=") and isinstance(value, dict) for key, value in env["settings"].items())
     ):
@@ -98,15 +101,57 @@ def _conditions(certificate: Certificate) -> list[str]:
     return words
 
 
+def _command(name: str, words: list[str], options: Mapping[str, Any]) -> str:
+    flags = [shlex.quote(f"--{key.replace('_', '-')}={value}") for key, value in options.items() if value is not None]
+    lines = (" ".join(flags[first : first + 3]) for first in range(0, len(flags), 3))
+    return " \\\n  ".join([shlex.join(["safegym", name, *words]), *lines])
+
+
+def _varying(ranges: Mapping[str, Any]) -> list[str]:
+    return [f"--vary={name}={low!r}:{high!r}" for name, (low, high) in ranges.items()]
+
+
+def _question(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
+    record = certificate.provenance
+    words, options = _about_a_log(certificate) if record["env"] is None else _about_an_env(certificate)
+    safe_set = record.get("origin", {}).get("safe_set") or _set_text(certificate.safe_set)
+    options |= {"safe_set": safe_set, "endings": record.get("endings"), "seed": certificate.seed}
+    return [*words, *_conditions(certificate)], options
+
+
 def repeat_command(certificate: Certificate) -> str:
     """A `safegym certify` line. Capitals stand for the user's own code and files, which no certificate holds."""
-    record = certificate.provenance
+    record, (words, options) = certificate.provenance, _question(certificate)
     origin, method = record.get("origin", {}), record["method"]
-    words, options = _about_a_log(certificate) if record["env"] is None else _about_an_env(certificate)
-    words += _conditions(certificate)
-    options |= {"safe_set": origin.get("safe_set") or _set_text(certificate.safe_set), "endings": record.get("endings")}
-    options |= {"seed": certificate.seed, "method": method["name"].lower(), **method["settings"]}
+    options |= {"method": method["name"].lower(), **method["settings"]}
     options |= {"require": origin["require"]} if "require" in origin else {}
-    flags = [shlex.quote(f"--{name.replace('_', '-')}={value}") for name, value in options.items() if value is not None]
-    lines = (" ".join(flags[first : first + 3]) for first in range(0, len(flags), 3))
-    return " \\\n  ".join([shlex.join(["safegym", "certify", *words]), *lines])
+    return _command("certify", [*words, *_varying(record.get("ranges", {}))], options)
+
+
+def _study_options(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
+    words, options = _question(certificate)
+    settings = certificate.provenance["method"]["settings"]
+    limits = {name: settings[name] for name in ("confidence", "budget", "episodes", "seconds", "require")}
+    return words, options | limits | {"copies": certificate.provenance.get("origin", {}).get("copies")}
+
+
+def choose_command(choice: Choice) -> str:
+    """The same for a choice."""
+    words, options = _study_options(choice.certificate)
+    if "--policy" in words:
+        del words[words.index("--policy") : words.index("--policy") + 2]
+    return _command("choose", [*words, *(f"--policy={row.file or 'POLICY'}" for row in choice.table.values())], options)
+
+
+def envelope_command(found: Envelope) -> str:
+    """The same for an envelope."""
+    words, options = _study_options(found.at_nominal)
+    nominal = [f"--nominal={name}={value!r}" for name, value in found.nominal.items()]
+    return _command("envelope", [*words, *_varying(found.searched), *nominal], options)
+
+
+def replay_command(found: Envelope, file: str | None) -> str:
+    """The line that runs an envelope's nearest failure again."""
+    words, options = _question(found.at_nominal)
+    functions = {name: options.get(name) for name in ("safe_set", "features") if ":" in str(options.get(name))}
+    return _command("replay", [file or "ENVELOPE_FILE", *words], functions)

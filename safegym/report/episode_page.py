@@ -2,6 +2,7 @@
 
 from safegym.certificates import episode_sentences as text
 from safegym.certificates.kinds import EpisodeCertificate
+from safegym.certificates.phrases import shown_names
 from safegym.report.markup import Markup, image, paragraphs, png_of, table, tag
 from safegym.report.plot import plot_approach
 from safegym.stats.binomial import percent, percent_up, round_down
@@ -82,7 +83,7 @@ def _warnings(certificate: EpisodeCertificate) -> list[Markup]:
 
 
 def _predictors(certificate: EpisodeCertificate) -> list[Markup]:
-    ranked = sorted(zip(certificate.importances, certificate.state_names, strict=False), reverse=True)
+    ranked = sorted(zip(certificate.importances, shown_names(certificate), strict=False), reverse=True)
     rows = [(name, f"{share:.0%}") for share, name in ranked[:_SHOWN_COORDINATES] if share >= 0.01]
     if not rows:
         return [tag("p", "Too few failures were seen to tell.")]

@@ -51,10 +51,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Markup:
     return tag("table", tag("tr", *(tag("th", name, scope="col") for name in header)), *body)
 
 
-def png_of(figure: Any) -> bytes:
+def png_of(figure: Any, dots_an_inch: int = 150) -> bytes:
     """A Matplotlib figure as a PNG."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=150, metadata={"Software": None})
+    figure.savefig(buffer, format="png", dpi=dots_an_inch, metadata={"Software": None})
     return buffer.getvalue()
 
 

@@ -18,7 +18,7 @@ from safegym.storage.documents import checksum
 GOOD = 0.95
 POOR = 0.9
 
-_LIMITS = [
+LIMITS = [
     "It is about the simulator or the data that was sampled, and no real system that differs from it.",
     "It is about this policy and these wrappers. Any change, further training included, voids it.",
     "It is statistical. The confidence is the chance that sampling was not misleading, in one run. "
@@ -32,12 +32,14 @@ def _pairs(settings: Mapping[str, Any]) -> str:
     return listed([f"{key} = {value}" for key, value in shown.items() if "<" not in key])
 
 
-def _parts_of(certificate: Certificate) -> Any:
+def parts_of(certificate: Certificate) -> Any:
+    """The module that has the parts of its kind."""
     return episode_page if isinstance(certificate, EpisodeCertificate) else state_page
 
 
-def _mood(certificate: Certificate) -> str:
-    least, most, doubted = _parts_of(certificate).safety(certificate)
+def mood_of(certificate: Certificate) -> str:
+    """The colour of its verdict."""
+    least, most, doubted = parts_of(certificate).safety(certificate)
     if most < POOR or certificate.requirement == "missed":
         return "bad"
     return "good" if least >= GOOD and certificate.certified and not doubted else "doubt"
@@ -45,7 +47,7 @@ def _mood(certificate: Certificate) -> str:
 
 def opening(certificate: Certificate, audit: Audit | None = None) -> list[Markup]:
     """The guarantee, what a failure is, and all that a reader must know beside them."""
-    parts, mood, warning = _parts_of(certificate), _mood(certificate), []
+    parts, mood, warning = parts_of(certificate), mood_of(certificate), []
     if audit is not None and audit.refuted and not audit.is_safer:
         warning = [tag("p", "The audit below refutes this certificate. Do not rely on it.", class_="verdict bad")]
         mood = "bad"
@@ -57,7 +59,7 @@ def opening(certificate: Certificate, audit: Audit | None = None) -> list[Markup
         *warning,
         markup.verdict(parts.headline(certificate, POOR), parts.statements(certificate), mood),
         tag("p", colours, class_="aside"),
-        facts({"Failure": phrases.failure(certificate), "State": listed(certificate.state_names)}),
+        facts({"Failure": phrases.failure(certificate), "State": listed(phrases.shown_names(certificate))}),
         bullets(parts.cautions(certificate)),
     ]
 
@@ -100,7 +102,7 @@ def limits(certificate: Certificate) -> list[Markup]:
     """What the certificate does not say."""
     if isinstance(certificate, StateCertificate) and not certificate.certified:
         return [tag("p", "A refusal is no proof of danger. These samples did not support what was asked.")]
-    return [bullets([*_parts_of(certificate).limits(certificate), *_LIMITS])]
+    return [bullets([*parts_of(certificate).limits(certificate), *LIMITS])]
 
 
 def dated(certificate: Certificate) -> str:
@@ -111,7 +113,7 @@ def dated(certificate: Certificate) -> str:
 
 def report_page(certificate: Certificate, audit: Audit | None = None, frames: Sequence[Markup] = ()) -> str:
     """The page, with its pictures and style inside it. `frames` show a failure."""
-    sections = _parts_of(certificate).sections(certificate) | {
+    sections = parts_of(certificate).sections(certificate) | {
         "One failure, step by step": frames,
         "What it does not say": limits(certificate),
         "Audit": _audit(audit),

@@ -15,6 +15,7 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from safegym.certificates.base import Certificate
+from safegym.certificates.phrases import shown_names
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array, integer, show_state, state_rows
 from safegym.methods.paper.polynomials import box_around
@@ -128,7 +129,7 @@ def _draw_states(
 
 
 def _annotate(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Array) -> None:
-    names = [drawable(name, position) for position, name in enumerate(certificate.state_names)]
+    names = [drawable(name, position) for position, name in enumerate(shown_names(certificate))]
     # Names are the user's text, so a dollar sign in one must not start mathematics.
     for axis, coordinate in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         axis.set_label_text(textwrap.shorten(names[coordinate], 60), parse_math=False)

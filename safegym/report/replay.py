@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from pathlib import Path as FilePath
 from typing import Any
 
@@ -27,6 +27,7 @@ from safegym.helpers.files import PathLike, check_writable, write_atomically
 from safegym.helpers.heartbeat import naming_the_state_on_error
 from safegym.helpers.validation import Array, integer
 from safegym.methods.episode_findings import Failure
+from safegym.models.bands import one_band
 from safegym.problem.conditions import ConditionLike, Unsafe
 from safegym.problem.names import listed
 from safegym.problem.rule import episode_failed
@@ -37,8 +38,11 @@ from safegym.sampling.live import LiveProblem
 from safegym.sampling.problem import EnvLike
 from safegym.simulators.layers import system_wrappers
 from safegym.simulators.makers import env_source, is_env, make
+from safegym.simulators.vary import Checked, ranges_as_a_wrapper
+from safegym.studies.envelope import Envelope
 
 _MOST_FRAMES = 600  # the last ones of an episode
+_SHOWN_LEADS = (30, 15, 5, 0)  # the steps before a failure that a page shows
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -60,10 +64,11 @@ class Replay:
 
 
 class _Film:
-    """Keeps the last frames of an episode."""
+    """Keeps the first frame of an episode, and those that come `leads` steps before its expected end."""
 
-    def __init__(self, env: Any, last_step: int) -> None:
+    def __init__(self, env: Any, last_step: int, leads: Container[int]) -> None:
         self._env = env
+        self._leads = leads
         self._last_step = last_step
         self._steps = -1
         self.frames: deque[tuple[int, Any]] = deque(maxlen=_MOST_FRAMES)
@@ -72,7 +77,7 @@ class _Film:
         from safegym.report.video import shrunk  # keeps Pillow out of `import safegym`
 
         self._steps += 1
-        if self._steps > self._last_step - _MOST_FRAMES or step.terminated or step.truncated or not self.frames:
+        if self._last_step - self._steps in self._leads or step.terminated or step.truncated or not self.frames:
             self.frames.append((self._steps, shrunk(np.asarray(self._env.render()))))
 
 
@@ -105,11 +110,11 @@ class _Rerun:
         self._stage = route.pop("stage", SERIES)
         self._route = EpisodeRoute(**route)
 
-    def alone(self, films: bool, actions: Array | None = None) -> tuple[EpisodeRecords, _Film]:
+    def alone(self, films: Container[int] | None, actions: Array | None = None) -> tuple[EpisodeRecords, _Film]:
         """The episode of its seed in the plain loop, with these actions in place of the policy's if any."""
         live, failure = self._live, self._failure
         film, starts = (
-            _Film(live.handle.env, failure.step),
+            _Film(live.handle.env, failure.step, films or ()),
             np.array([failure["start"]]) if "start" in failure else None,
         )
         policy = live.policy if actions is None else Prompted(live.policy, actions)
@@ -163,8 +168,60 @@ def _chosen_failure(certificate: Certificate, failure: int | str, kind: str | No
     return chosen
 
 
+def _at_its_parameters(found: Envelope, failure: int | str, env: Any) -> tuple[Certificate, Any]:
+    """A certificate whose one failure is the envelope's, and which has no bound; and the env that it failed in."""
+    if not found.failures:
+        raise ArgumentError("No episode of the search failed, so there is nothing to replay.")
+    chosen = found.failures[integer("failure", failure, 0, len(found.failures) - 1)]
+    point = {name: (value, value) for name, value in chosen["parameters"].items()}
+    record = found.at_nominal.provenance
+    wrappers = [ranges_as_a_wrapper(point), *record["env"]["wrappers"][1:]]
+    certificate = dataclasses.replace(
+        found.at_nominal,
+        failures=[chosen],
+        provenance={**record, "env": {**record["env"], "wrappers": wrappers}},
+        _bound=dataclasses.replace(one_band().bands, bounds=[0.0]),
+    )
+    source = env_source(env)
+    return certificate, Checked(source, point) if is_env(source) else functools.partial(Checked, source, point)
+
+
+def _run_again(
+    certificate: Certificate, env: EnvLike, policy: object, chosen: Failure, leads: Container[int] | None
+) -> tuple[EpisodeRecords, _Film, str | None, float]:
+    """The episode, its frames, how the system differs from the certificate's, and the env's steps a second."""
+    starts = chosen["start"] if certificate.provenance["states"]["kind"] == "function" else None
+    env = _rendering(env) if leads else env
+    with open_problem(env, policy, question_of(certificate, starts)) as (live, _), single_threaded():
+        if live.batched:
+            raise ArgumentError("A seed brings an episode back only in a single env. Pass one, and not a batch.")
+        difference = mismatch(certificate.provenance, live.problem.identity, live.given_policy, live.time_limit)
+        if difference:
+            warnings.warn(f"The certificate was made for {difference}.", SafeGymWarning, stacklevel=3)
+        rerun = _Rerun(live, certificate, chosen)
+        records, film = rerun.alone(leads)
+        recurred = episode_failed(records.endings[0]) and records.lengths[0] == chosen.step
+        if not (recurred or difference) and (actions := rerun.actions_among_its_neighbours()) is not None:
+            records, film = rerun.alone(leads, actions)
+        return records, film, difference, live.handle.env.metadata.get("render_fps") or 25
+
+
+def failure_frames(result: Certificate | Envelope, env: EnvLike, policy: object) -> list[tuple[int, Any]]:
+    """A few steps of the first failure, each with its picture. There are none unless it renders and recurs."""
+    if not result.failures or result.failures[0].seed is None:
+        return []
+    certificate, env = _at_its_parameters(result, 0, env) if isinstance(result, Envelope) else (result, env)
+    chosen = certificate.failures[0]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            records, film, *_ = _run_again(certificate, env, policy, chosen, _SHOWN_LEADS)
+    except Exception:  # a page does without pictures, whatever keeps the env from drawing
+        return []
+    return list(film.frames)[-len(_SHOWN_LEADS) :] if episode_failed(records.endings[0]) else []
+
+
 def replay(
-    certificate: Certificate,
+    certificate: Certificate | Envelope,
     env: EnvLike,
     policy: object = None,
     *,
@@ -179,33 +236,23 @@ def replay(
     """Run one of a certificate's failed episodes again.
 
     Args:
-        certificate: One from `Episodes`.
+        certificate: One from `Episodes`; or an `Envelope`, whose failures run at their parameters, with no bound.
         env, policy: As in `certify`. With another policy, it shows whether that one fails from the same seed.
         failure: Which of `certificate.failures` to run. The name of a kind takes the first of that kind.
         kind: Count only the failures of this kind.
         video: A `.gif` to write, with the live bound drawn on the env's frames.
         safe_set, unsafe, success, features: Needed only to give a stored certificate its functions again.
     """
+    if isinstance(certificate, Envelope):
+        (certificate, env), failure = _at_its_parameters(certificate, failure, env), 0
     certificate = with_functions(checked_certificate(certificate), safe_set, unsafe, features, success)
     chosen = _chosen_failure(certificate, failure, kind)
     if video is not None:
         if FilePath(video).suffix.lower() != ".gif":
             raise ArgumentError(f"video={str(video)!r} is written as a GIF: end its name in .gif.")
         check_writable(video)
-        env = _rendering(env)
-    starts = chosen["start"] if certificate.provenance["states"]["kind"] == "function" else None
-    with open_problem(env, policy, question_of(certificate, starts)) as (live, _), single_threaded():
-        if live.batched:
-            raise ArgumentError("A seed brings an episode back only in a single env. Pass one, and not a batch.")
-        difference = mismatch(certificate.provenance, live.problem.identity, live.given_policy, live.time_limit)
-        if difference:
-            warnings.warn(f"The certificate was made for {difference}.", SafeGymWarning, stacklevel=2)
-        rerun = _Rerun(live, certificate, chosen)
-        records, film = rerun.alone(video is not None)
-        recurred = episode_failed(records.endings[0]) and records.lengths[0] == chosen.step
-        if not (recurred or difference) and (actions := rerun.actions_among_its_neighbours()) is not None:
-            records, film = rerun.alone(video is not None, actions)
-        steps_a_second = live.handle.env.metadata.get("render_fps") or 25
+    leads = None if video is None else range(-_MOST_FRAMES, _MOST_FRAMES)
+    records, film, difference, steps_a_second = _run_again(certificate, env, policy, chosen, leads)
     assert records.trace is not None
     states, failed = np.vstack([records.states, records.trace.last_states]), bool(episode_failed(records.endings[0]))
     bounds = np.broadcast_to(certificate.safety_bound(states), len(states)).copy()

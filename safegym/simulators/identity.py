@@ -133,16 +133,23 @@ def describe_env(env: Env, *, quick: bool = False) -> dict[str, Any]:
     if is_batched(env):
         return _describe_batched(env, quick)
     base = env.unwrapped
+    if is_a(base, "safegym", "Vary"):
+        varied: dict[str, Any] = base.description  # type: ignore[attr-defined]
+        return varied | {"wrappers": [*_describe_wrappers(env, quick), *varied["wrappers"]]}
     name = type(base.held if isinstance(base, OldGymEnv) else base).__name__
     return {
         "id": base.spec.id if base.spec else name,
         "class": name,
         "settings": _settings(base, base.spec.kwargs if base.spec else {}, quick),
-        "wrappers": [
-            {"class": type(layer).__name__, "settings": _settings(layer, getattr(layer, "_saved_kwargs", {}), quick)}
-            for layer in system_wrappers(env)
-        ],
+        "wrappers": _describe_wrappers(env, quick),
     }
+
+
+def _describe_wrappers(env: Env, quick: bool) -> list[dict[str, Any]]:
+    return [
+        {"class": type(layer).__name__, "settings": _settings(layer, getattr(layer, "_saved_kwargs", {}), quick)}
+        for layer in system_wrappers(env)
+    ]
 
 
 def _describe_batched(env: Any, quick: bool) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from safegym.helpers.objects import package_of
+from safegym.helpers.objects import is_a, package_of
 
 COST = "info.cost > 0"
 
@@ -20,6 +20,8 @@ _CONDITIONS = {
 
 def known_condition(base: Any) -> str | None:
     """The failure condition of an unwrapped env, if its class is Gymnasium's own and its arguments leave it true."""
+    if is_a(base, "safegym", "Vary"):
+        return base.known_condition  # type: ignore[no-any-return]
     if package_of(type(base)) != "gymnasium" or not getattr(base, "_terminate_when_unhealthy", True):
         return None
     if type(base).__name__ == "FrozenLakeEnv" and not _only_the_goal_pays(base):

@@ -45,3 +45,9 @@ def exceeds_chance(hits: Array, moments: Array, ratio: float, most_moments: int)
     """A p-value for "the true ratio is at most `ratio`", from episodes of at most `most_moments` moments."""
     gains = (hits - ratio * moments) / max(ratio * most_moments, 1e-12)
     return float(np.exp(-max(0.0, _log_wealth(gains, np.ones(len(gains))))))
+
+
+def shows_a_positive_mean(differences: Array, delta: float) -> bool:
+    """A test of differences that are -1, 0 or 1. It ever errs with probability at most `delta`."""
+    counts = np.array([np.sum(differences < 0), np.sum(differences > 0)])
+    return bool(counts[1] > counts[0] and _log_wealth(np.array([-1.0, 1.0]), counts) >= -np.log(delta))

@@ -24,6 +24,14 @@ def write_document(path: PathLike, kind: str, version: int, content: dict[str, A
     write_atomically(path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
 
 
+def format_of(path: PathLike) -> object:
+    """The format that a file states, or None if it cannot be read. `read_document` says why."""
+    try:
+        return json.loads(Path(path).read_bytes())["format"] if Path(path).stat().st_size <= _MAX_BYTES else None
+    except (OSError, ValueError, RecursionError, KeyError, TypeError):
+        return None
+
+
 def read_document(path: PathLike, kind: str, version: int) -> dict[str, Any]:
     """The content of a file from `write_document`, refused if it is cut off, edited or too new."""
     try:

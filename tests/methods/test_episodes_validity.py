@@ -34,7 +34,9 @@ class Simulated(EpisodeSource):
         cells, lengths, failed = simulate(self.chain, limits.episodes, self.rng)
         shown = self.rng.random(cells.shape) if self.chain.blind else cells.astype(float)
         states = shown[np.arange(self.chain.length) < lengths[:, None]][:, None]
-        yield EpisodeRecords(states, np.full(len(states), np.nan), lengths, np.where(failed, FAILED, TRUNCATED), lengths)
+        yield EpisodeRecords(
+            states, np.full(len(states), np.nan), lengths, np.where(failed, FAILED, TRUNCATED), lengths
+        )
 
     def fitting_count(self, lengths, share):
         return int(share * len(lengths))

@@ -49,7 +49,6 @@ def test_margins_are_distances_and_edges_are_inside():
     assert Box([0], [1]).contains([1.0]) is True
 
 
-
 @pytest.mark.parametrize(
     "shape",
     [Box([-np.inf, 0], [np.inf, 1]), Ball([0, 0], 1), Region(lambda s: 1.0, ([-1, -1], [1, 1])), NotTerminated()],

@@ -9,14 +9,24 @@ from safegym_envs.driving.scenarios import SCENARIOS
 from safegym_envs.env import SystemEnv, SystemVectorEnv
 
 
-def make_env(name: str, **options: Any) -> SystemEnv:
-    """A scenario on the built-in model."""
-    return SystemEnv(SCENARIOS[name](ModelRoad()), **options)
+def make_env(
+    name: str, *, engine: float = 1.0, brakes: float = 1.0, slope: float = 0.0, noise_scale: float = 1.0, **options: Any
+) -> SystemEnv:
+    """A scenario on the built-in model.
+
+    Args:
+        engine, brakes: Factors on the effect of the throttle and of the brake.
+        slope: The road's rise over its run, which is negative downhill.
+        noise_scale: A factor on the noise.
+    """
+    return SystemEnv(SCENARIOS[name](ModelRoad(engine, brakes, slope, noise_scale)), **options)
 
 
-def make_vector_env(name: str, **options: Any) -> SystemVectorEnv:
-    """The native vector env of a scenario on the built-in model."""
-    return SystemVectorEnv(SCENARIOS[name](ModelRoad()), **options)
+def make_vector_env(
+    name: str, *, engine: float = 1.0, brakes: float = 1.0, slope: float = 0.0, noise_scale: float = 1.0, **options: Any
+) -> SystemVectorEnv:
+    """The native vector env of a scenario on the built-in model, with the arguments of `make_env`."""
+    return SystemVectorEnv(SCENARIOS[name](ModelRoad(engine, brakes, slope, noise_scale)), **options)
 
 
 def make_carla_env(

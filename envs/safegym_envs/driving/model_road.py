@@ -1,5 +1,6 @@
 """The built-in vehicle: a stochastic longitudinal model. It is not CARLA."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ PEDAL_TABLE = {
 }
 # The table says nothing of noise. These ranges are a choice: a factor on the acceleration, and a push.
 _GAIN_NOISE, _PUSH_NOISE = 0.1, 0.3
+_GRAVITY = 9.81
 
 
 def _terms(pedal: Any, speed: Any) -> list[Any]:
@@ -43,14 +45,21 @@ def mean_acceleration(pedal: Any, speed: Any) -> Any:
 
 
 class ModelRoad(Road):
-    """Any number of copies at once, along the second axis."""
+    """Any number of copies at once, along the second axis. `driving.make_env` explains its arguments."""
+
+    def __init__(self, engine: float = 1.0, brakes: float = 1.0, slope: float = 0.0, noise_scale: float = 1.0) -> None:
+        self._engine = engine
+        self._brakes = brakes
+        self._pull = _GRAVITY * slope / math.hypot(1, slope)
+        self._noise_scale = noise_scale
 
     def place(self, positions: Array, speeds: Array) -> tuple[Array, Array]:
         return positions, speeds
 
     def tick(self, positions: Array, speeds: Array, pedal: Array, rng: np.random.Generator) -> tuple[Array, Array]:
-        gain, push = rng.uniform(-1, 1, (2, *speeds.shape[1:]))
+        gain, push = self._noise_scale * rng.uniform(-1, 1, (2, *speeds.shape[1:]))
+        pedal = pedal * np.where(pedal > 0, self._engine, self._brakes)
         acceleration = mean_acceleration(pedal, speeds[0]) * (1 + _GAIN_NOISE * gain) + _PUSH_NOISE * push
         after = speeds.copy()
-        after[0] = np.maximum(speeds[0] + TICK * acceleration, 0)
+        after[0] = np.maximum(speeds[0] + TICK * (acceleration - self._pull), 0)
         return positions + TICK * (speeds + after) / 2, after

@@ -1,0 +1,57 @@
+"""What the commands do with a result: saving it, and writing its report."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import click
+
+from safegym.certificates.base import Certificate
+from safegym.cli import options as shared
+from safegym.cli.options import Options
+from safegym.helpers.files import check_writable
+from safegym.report.replay import failure_frames
+
+C = TypeVar("C", bound=Certificate)
+
+INTERRUPTED = 130
+
+_REPEATED = ("env", "data", "safe_set", "unsafe", "success", "features", "states", "require", "copies")
+
+
+def check_targets(options: Options, *inputs: Any) -> None:
+    """Refuse a `--out` or a `--report` that cannot be written, before any step is spent."""
+    for target, other in (("out", "report"), ("report", "out")):
+        if options[target] is not None:
+            check_writable(options[target], apart_from=(*inputs, options["vecnormalize"], options[other]))
+
+
+def with_origin(certificate: C, options: Options) -> C:
+    """The certificate with the names of the user's files and functions, for the command that repeats it."""
+    origin = shared.given(options, *_REPEATED) | {"env_arg": options["env_arg"], "server": options["server"]}
+    origin |= {} if "origin" in certificate.provenance else shared.given(options, "policy")
+    provenance = {**certificate.provenance, "origin": {**certificate.provenance.get("origin", {}), **origin}}
+    return dataclasses.replace(certificate, provenance=provenance)
+
+
+def frames_of(certificate: Certificate, options: Options) -> Sequence[tuple[int, Any]]:
+    """A few frames of its first failure, in the env that the options name."""
+    if options.get("data") or not certificate.failures:
+        return []
+    (maker, *_), policy = shared.system_from(options)
+    return failure_frames(certificate, maker, policy)
+
+
+def write(
+    result: Any, options: Options, frames: Callable[[], Sequence[tuple[int, Any]]], missed: str | None = None
+) -> None:
+    """Follow `--out` and `--report`, and say why a requirement was `missed`."""
+    if options["out"] is not None:
+        result.save(options["out"])
+    if options["report"] is not None:
+        from safegym.report.files import write_report  # keeps Matplotlib out of other runs
+
+        write_report(options["report"], result, frames=frames, saved_as=options["out"], missed=missed)
+        click.echo(f"Wrote {options['report']}.", err=True)
+    if missed:
+        click.echo(missed, err=True)

@@ -1,0 +1,141 @@
+"""The commands of the studies: `choose` and `envelope`."""
+
+import dataclasses
+import functools
+import json
+import os
+from typing import Any
+
+import click
+
+import safegym
+from safegym.cli import flags, results
+from safegym.cli import options as shared
+from safegym.cli.flags import text_option
+from safegym.cli.options import Options
+from safegym.errors import ArgumentError
+from safegym.execution.arguments import Question
+from safegym.execution.runs import Placement
+from safegym.report.replay import failure_frames
+from safegym.studies.api import choose_among
+from safegym.studies.checkpoints import named_policies
+from safegym.studies.result import Result
+
+_confidence_flag = text_option("--confidence", "P", flags.SETTINGS["confidence"], "0.99", type=float)
+
+
+def _print(result: Result, options: Options, **more: Any) -> None:
+    hidden = ("points", "failed", *result._certificates)
+    fields = {name: value for name, value in result.to_dict().items() if name not in hidden}
+    click.echo(json.dumps(fields | more | {"summary": str(result)}) if options["as_json"] else result)
+
+
+def _policies(options: Options) -> dict[str, Any]:
+    """The policies by name. A first argument that is a folder moves there, and leaves ENV to the second."""
+    given, places = list(options["policy"]), list(options["places"])
+    folders = [place for place in places if os.path.isdir(place)]
+    envs = [place for place in places if place not in folders]
+    if len(envs) > 1 or len(folders) > 1 or not (folders or given):
+        raise ArgumentError("Give a FOLDER of checkpoints, with ENV unless it is RL Zoo's; or ENV and each --policy.")
+    options["env"] = next(iter(envs), None)
+    if folders or (len(given) == 1 and os.path.isdir(given[0])):
+        inside = named_policies(folders[0] if folders else given.pop())
+        return named_policies([*map(os.fspath, inside.values()), *given])
+    named = named_policies(given)
+    return {policy if shared.is_importable(policy) else name: policy for name, policy in named.items()}
+
+
+@click.command(cls=flags.Grouped)
+@click.argument("places", metavar="[FOLDER] [ENV]", nargs=-1)
+@text_option("--policy", "PATH", "One policy, as for certify. Repeat it for each.", "those in FOLDER", multiple=True)
+@flags.model_flags
+@flags.failure_flags
+@flags.endings_flag
+@flags.env_flags
+@flags.vary_flag
+@flags.states_flag
+@flags.horizon_flag
+@text_option("--budget", "N", "The most simulator steps over all policies. From 1 to 10^10.", "1,000,000", type=int)
+@text_option("--episodes", "N", "The most episodes over all policies. From 1 to 10^8.", "no limit", type=int)
+@text_option("--seconds", "X", "The most time over all policies. Above 0.", "no limit", type=float)
+@_confidence_flag
+@text_option("--require", "P", "Exit with 1 unless some policy is this safe. Between 0 and 1.", "none", type=float)
+@text_option("--candidate", "NAME", "Exit with 1 if this policy is shown to be less safe than another.", "none")
+@flags.output_flags
+@flags.running_flags
+def choose(**options: Any) -> int:
+    """Find the safest of some policies, with a bound that holds although it was picked.
+
+    \b
+    safegym choose logs/ppo/LunarLander-v3_1 --report choice.html
+    safegym choose checkpoints CartPole-v1
+    safegym choose Hopper-v5 --policy old.zip --policy new.zip --candidate new
+    """
+    policies = _policies(options)
+    if options["candidate"] not in (None, *policies):
+        raise ArgumentError(f"--candidate {options['candidate']} is none of the names {list(policies)}.")
+    results.check_targets(options, *policies.values())
+    method = safegym.Episodes(**shared.given(options, "confidence", "budget", "episodes", "seconds", "require"))
+    question = Question(**shared.question_from(options), whole_episodes=True)
+
+    def system_of(policy: str) -> tuple[Any, object]:
+        return shared.system_from(options | {"policy": policy})
+
+    env = shared.env_makers(options)[0] if options["env"] and not options["server"] else None
+    is_zoo = any(shared.names_an_agent(options | {"policy": policy}) for policy in policies.values())
+    with shared.running(options) as running:
+        choice = choose_among(None if is_zoo else env, policies, system_of, question, method, Placement(**running))
+    winner = options | {"policy": policies[choice.best]}
+    choice = dataclasses.replace(choice, certificate=results.with_origin(choice.certificate, winner))
+    _print(choice, options, episode_safety=choice.certificate.episode_safety, requirement=choice.requirement)
+    missed = None
+    if options["candidate"] not in (None, *choice.contenders):
+        verdict = "could not be loaded" if options["candidate"] in choice.unusable else "is shown to be less safe"
+        missed = f"The candidate {options['candidate']} {verdict}."
+    results.write(choice, options, functools.partial(results.frames_of, choice.certificate, winner), missed)
+    if choice.interrupted:
+        return results.INTERRUPTED
+    return int(bool(missed) or choice.requirement not in (None, "met"))
+
+
+@click.command(cls=flags.Grouped)
+@click.argument("env", required=False)
+@flags.policy_flags
+@flags.vary_flag
+@text_option(
+    "--nominal", "NAME=X", "A value that the box must hold. Repeat it for more.", "the env's own", multiple=True
+)
+@text_option("--require", "P", "The chance of a safe episode over the box. Between 0 and 1.", "0.95", type=float)
+@text_option("--budget", "N", "The most simulator steps to spend. From 1 to 10^10.", "400,000", type=int)
+@_confidence_flag
+@flags.failure_flags
+@flags.endings_flag
+@flags.env_flags
+@flags.states_flag
+@flags.horizon_flag
+@flags.output_flags
+@flags.running_flags
+def envelope(**options: Any) -> int:
+    """Find and certify ranges of parameters over which a policy is safe. Exits with 1 if there are none.
+
+    \b
+    safegym envelope CartPole-v1 --policy model.zip --vary length=0.1:3 --vary action_noise=0:0.6
+    """
+    ranges = shared.ranges_from(options["vary"], "--vary")
+    if not ranges:
+        raise ArgumentError("Nothing varies: give --vary NAME=LOW:HIGH, as in --vary action_noise=0:0.5.")
+    nominal = {name: low for name, (low, _) in shared.ranges_from(options["nominal"], "--nominal").items()}
+    results.check_targets(options, options["policy"])
+    (maker, *others), policy = shared.system_from(options | {"vary": ()})
+    if others:
+        raise ArgumentError("An envelope runs on one server. Give --server once.")
+    settings = shared.given(options, "require", "budget", "confidence") | shared.question_from(options)
+    with shared.running(options) as running:
+        found = safegym.envelope(maker, policy, ranges, nominal=nominal, **settings, **running)
+    certificates = {name: getattr(found, name) for name in found._certificates}
+    found = dataclasses.replace(
+        found, **{key: one and results.with_origin(one, options) for key, one in certificates.items()}
+    )
+    _print(found, options, episode_safety=found.certificate and found.certificate.episode_safety)
+    results.write(found, options, functools.partial(failure_frames, found, maker, policy))
+    return results.INTERRUPTED if found.interrupted else int(found.ranges is None)

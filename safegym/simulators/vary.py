@@ -1,0 +1,278 @@
+"""`Vary`: an env whose parameters are drawn anew for each episode."""
+
+import copy
+import functools
+import math
+import warnings
+from collections import deque
+from collections.abc import Mapping
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safegym.errors import ArgumentError
+from safegym.helpers.fingerprints import fingerprint
+from safegym.helpers.validation import Array, number
+from safegym.simulators.disturbances import checked_scale, disturbed
+from safegym.simulators.identity import changes, describe_env, without
+from safegym.simulators.known_failures import known_condition
+from safegym.simulators.layers import env_attribute, five_values, system_wrappers, time_limit_of
+from safegym.simulators.makers import env_source, is_batched, is_env, make
+from safegym.simulators.noise import borrowed_globals, draw_seed
+from safegym.simulators.parameters import (
+    DISTURBANCES,
+    MujocoFactors,
+    keywords_of,
+    parameters_of,
+    set_constants,
+    unknown_parameter,
+)
+from safegym.simulators.states import live_reader
+
+PARAMETERS_KEY = "parameters"
+MAX_PARAMETERS = 64
+MAX_DELAY = 10_000
+
+Ranges = Mapping[str, tuple[float, float]]
+
+_OFFERED = ("safe_set", "unsafe", "default_policy", "action_masks", "exclusive")  # what safegym asks an env for
+_TRIAL_EPISODES, _TRIAL_STEPS = 4, 300
+
+
+def checked_ranges(ranges: Any, most: int = MAX_PARAMETERS) -> dict[str, tuple[float, float]]:
+    """Each name with its low and its high end."""
+    if not isinstance(ranges, Mapping) or not 1 <= len(ranges) <= most:
+        raise ArgumentError(f"ranges={ranges!r:.100} is not allowed: give 1 to {most} names, each with (low, high).")
+    checked = {}
+    for name, ends in ranges.items():
+        if isinstance(ends, str) or np.shape(ends) != (2,):
+            raise ArgumentError(f"The range {ends!r:.100} of {name} is not allowed: give (low, high).")
+        low, high = (number(f"An end of {name}", end) for end in ends)
+        if low > high:
+            raise ArgumentError(f"The range of {name} runs from {low:g} down to {high:g}. Give (low, high).")
+        checked[name] = low, high
+    return checked
+
+
+def ranges_as_a_wrapper(ranges: Ranges) -> dict[str, Any]:
+    """How the description of an env has its ranges."""
+    settings = {f"{name}=": f"{float(low)!r}:{float(high)!r}" for name, (low, high) in ranges.items()}
+    return {"class": "Vary", "settings": settings}
+
+
+class Vary(gym.Env[Any, Any]):
+    """An env whose parameters are drawn uniformly at each reset, and given in `info["parameters"]`.
+
+    A parameter that changes nothing in a few trial episodes is refused, since any range of it would be safe.
+
+    Args:
+        env: An id or a function that makes an env. An env that is already made serves if no keyword varies.
+        ranges: For each parameter, (low, high). It may be `action_noise`, `observation_noise` or `action_delay`; a
+            keyword of the env's constructor or of the function; a physical constant of Gymnasium's classic envs; or
+            `mass`, `friction`, `gravity` or `motor`, as a factor on a MuJoCo model.
+        **arguments: Fixed keywords for the env, such as `render_mode`.
+    """
+
+    def __init__(self, env: Any, ranges: Ranges, **arguments: Any) -> None:
+        self._open(env, ranges, arguments)
+        try:
+            with borrowed_globals():
+                for name, (low, high) in self.ranges.items():
+                    if low < high:
+                        self._check_takes_effect(name)
+        except BaseException:
+            self.close()
+            raise
+        self._np_random = self._np_random_seed = None  # the trials' seeds must not fix a user's episodes
+
+    def _open(self, env: Any, ranges: Ranges, arguments: Mapping[str, Any]) -> None:
+        self.ranges = checked_ranges(ranges)
+        source = env_source(env)
+        if is_env(source) and arguments:
+            raise ArgumentError(f"The env is already made, so {next(iter(arguments))}= cannot reach it. Pass its id.")
+        self._maker = None if is_env(source) else functools.partial(source, **arguments) if arguments else source
+        required = {
+            name: float(np.mean(self.ranges[name])) if not keyword.counts else int(self.ranges[name][0])
+            for name, keyword in keywords_of(self._maker).items()
+            if keyword.own is None and name in self.ranges
+        }
+        self._made_with: dict[str, float] = {}
+        self._adopt(source if self._maker is None else make(functools.partial(self._maker, **required)))
+        self.parameters = self._chosen_parameters()
+        inner = self.inner
+        self.observation_space = copy.deepcopy(inner.observation_space)
+        self.action_space = copy.deepcopy(inner.action_space)
+        self.metadata, self.render_mode = inner.metadata, inner.render_mode
+        self.time_limit = time_limit_of(inner)
+        only_reshapes = all(
+            isinstance(one, gym.ObservationWrapper | gym.ActionWrapper) for one in system_wrappers(inner)
+        )
+        self.known_condition = known_condition(inner.unwrapped) if only_reshapes else None
+        self._check_ranges()
+        self._describe()
+        self._values: dict[str, float] = {}
+        self._actions: deque[Any] = deque()
+
+    def _adopt(self, inner: Any) -> None:
+        if is_batched(inner):
+            raise ArgumentError(
+                "Vary draws parameters for each episode, which a batched env cannot take. Pass one env."
+            )
+        self.inner = inner
+        self._factors: MujocoFactors | None = None
+        self._reader = live_reader(inner, "env")
+        self._is_new = True
+
+    def _chosen_parameters(self) -> dict[str, Any]:
+        known = parameters_of(self.inner, self._maker)
+        for name in self.ranges:
+            if name not in known:
+                raise unknown_parameter(name, known, can_remake=self._maker is not None)
+        return {name: known[name] for name in self.ranges}
+
+    def counts(self, name: str) -> bool:
+        """Whether a parameter takes whole numbers only."""
+        return bool(self.parameters[name].counts) and all(end == int(end) for end in self.ranges[name])
+
+    def _check_ranges(self) -> None:
+        spaces = {"action_noise": self.action_space, "observation_noise": self.observation_space}
+        for name, (low, high) in self.ranges.items():
+            kind = self.parameters[name].kind
+            if kind in ("disturbance", "factor") and (low < 0 or (low == 0 and name == "mass")):
+                raise ArgumentError(f"{name} cannot be {low:g}. Give a range of positive numbers.")
+            if kind == "disturbance" and name in spaces:
+                checked_scale(high, spaces[name], name)
+            elif kind == "disturbance" and not (self.counts(name) and high <= MAX_DELAY):
+                raise ArgumentError(f"{name} counts steps, so give whole numbers from 0 to {MAX_DELAY:,}.")
+
+    def _describe(self) -> None:
+        """Record what the env is before anything varies, less the attributes that a reset changes."""
+        before = describe_env(self.inner)
+        with borrowed_globals():
+            self._observation, info = self.inner.reset(seed=0)
+        self.state_names = self._reader.names(self._observation, info).state
+        self._described = without(before, changes(before, describe_env(self.inner)))
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """What a certificate records of it: the env inside, with its ranges as a wrapper's arguments."""
+        return self._described | {"wrappers": [ranges_as_a_wrapper(self.ranges), *self._described["wrappers"]]}
+
+    def __getattr__(self, name: str) -> Any:
+        found = env_attribute(self.inner, name) if name in _OFFERED else None
+        if found is None:
+            raise AttributeError(f"Vary has no attribute {name!r}. The env that it varies is its attribute `inner`.")
+        return found
+
+    def get_state(self) -> Array:
+        """The state of the env inside, which no noise of the sensors hides."""
+        return self._reader.own_state(self._observation)
+
+    def _value_at(self, name: str, share: float) -> float:
+        low, high = self.ranges[name]
+        if self.counts(name):
+            return int(min(high, low + math.floor(share * (high - low + 1))))
+        return float(low + share * (high - low))
+
+    def _draw(self, shares: Array, spare: float) -> dict[str, float]:
+        """The parameters, from a uniform number for each and one to spare."""
+        return {name: self._value_at(name, share) for name, share in zip(self.ranges, shares, strict=True)}
+
+    def _of_kind(self, kind: str) -> dict[str, float]:
+        return {name: value for name, value in self._values.items() if self.parameters[name].kind == kind}
+
+    def _apply(self) -> None:
+        keywords = self._of_kind("keyword")
+        if keywords != self._made_with:
+            assert self._maker is not None
+            self.inner.close()
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".*is out of date")  # it was said when the env was first made
+                self._adopt(make(functools.partial(self._maker, **keywords)))
+            self._made_with = keywords
+        set_constants(self.inner.unwrapped, self._of_kind("constant"))
+        if factors := self._of_kind("factor"):
+            self._factors = self._factors or MujocoFactors(self.inner.unwrapped)
+            self._factors.set(factors)
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Draw the parameters, and begin an episode. `options={"parameters": {...}}` fixes some of them."""
+        super().reset(seed=seed)
+        options = dict(options or {})
+        # Every episode takes as many draws, so its noise follows from the seed whatever the ranges are.
+        *shares, spare = self.np_random.random(len(self.ranges) + 1)
+        inner_seed = draw_seed(self.np_random)
+        fixed = options.pop(PARAMETERS_KEY, {})
+        for name in fixed.keys() - self.ranges.keys():
+            raise unknown_parameter(name, self.parameters, can_remake=True)
+        self._values = self._draw(np.array(shares), spare) | dict(fixed)
+        self._apply()
+        self._actions.clear()
+        keywords: dict[str, Any] = {"options": options} if options else {}
+        if seed is not None or self._is_new:
+            keywords["seed"] = inner_seed
+        else:  # as in a plain loop, an env in use gets no further seed
+            self.inner.unwrapped.np_random = np.random.default_rng(inner_seed)
+        self._is_new = False
+        self._observation, info = self.inner.reset(**keywords)
+        return self._sensed(), {**info, PARAMETERS_KEY: dict(self._values)}
+
+    def _disturbance(self, name: str) -> float:
+        return self._values[name] if self.parameters.get(name) is DISTURBANCES[name] else 0
+
+    def _noisy(self, value: Any, name: str, space: gym.Space[Any]) -> Any:
+        scale = self._disturbance(name)
+        return disturbed(value, np.asarray(scale), space, self.np_random) if scale else value
+
+    def _sensed(self) -> Any:
+        return self._noisy(self._observation, "observation_noise", self.observation_space)
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        """Take a step. Under a delay, the first action is held until the second arrives."""
+        if delay := self._disturbance("action_delay"):
+            self._actions.append(copy.copy(action))
+            action = self._actions.popleft() if len(self._actions) > delay else copy.copy(self._actions[0])
+        result = five_values(self.inner.step(self._noisy(action, "action_noise", self.action_space)))
+        self._observation, reward, terminated, truncated, info = result
+        return self._sensed(), reward, terminated, truncated, {**info, PARAMETERS_KEY: dict(self._values)}
+
+    def render(self) -> Any:
+        """What the env inside renders."""
+        return self.inner.render()
+
+    def close(self) -> None:
+        """Close the env inside."""
+        self.inner.close()
+
+    def _trial(self, name: str, share: float, seed: int, steps: int) -> list[str]:
+        """What an episode of random actions shows, with one parameter at an end and the others in the middle."""
+        fixed = {other: self._value_at(other, share if other == name else 0.5) for other in self.ranges}
+        actions = copy.deepcopy(self.action_space)
+        actions.seed(seed)
+        shown = [fingerprint(self.reset(seed=seed, options={PARAMETERS_KEY: fixed})[0])]
+        for _ in range(steps):
+            *results, info = self.step(actions.sample())
+            numbers = {key: value for key, value in info.items() if isinstance(value, int | float | np.generic)}
+            shown.append(fingerprint([results, numbers]))
+            if results[2] or results[3]:
+                break
+        return shown
+
+    def _check_takes_effect(self, name: str) -> None:
+        for seed, steps in enumerate((5, 30, *[_TRIAL_STEPS] * _TRIAL_EPISODES)):  # most show at once
+            if self._trial(name, 0, seed, steps) != self._trial(name, 1, seed, steps):
+                return
+        low, high = self.ranges[name]
+        raise ArgumentError(
+            f"{name} changes nothing in trial episodes between {low:g} and {high:g}, so any range of it would look "
+            "safe. It may need another argument, as LunarLander's wind_power needs enable_wind=True (--env-arg). "
+            "Give that, or leave it out."
+        )
+
+
+class Checked(Vary):
+    """`Vary` for parameters that were already seen to take effect, which spends no step on that again."""
+
+    def __init__(self, env: Any, ranges: Ranges, **arguments: Any) -> None:
+        self._open(env, ranges, arguments)

@@ -1,0 +1,125 @@
+"""The result of `choose`, and its words."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+from safegym.certificates import episode_sentences, phrases
+from safegym.certificates.kinds import EpisodeCertificate
+from safegym.helpers.frozen import Frozen
+from safegym.problem.names import listed
+from safegym.stats.binomial import percent, percent_up
+from safegym.storage.studies import CHOICE
+from safegym.studies.result import Result
+
+_PRINTED_ROWS = 12
+
+
+class Row(Frozen):
+    """One policy: its counts, bounds on its chance of a safe episode, and where it came from."""
+
+    n_episodes: int
+    n_failed: int
+    low: float
+    high: float
+    training_step: int | None
+    file: str | None
+    dropped_early: bool
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Choice(Result):
+    """The policy that `choose` found safest. All of its statements hold together, at the certificate's confidence.
+
+    Attributes:
+        best: The winner's name.
+        certificate: The winner's, which is valid although it was picked.
+        table: For each name, `n_episodes`, `n_failed`, and `low` and `high` for the chance of a safe episode; also
+            its `training_step` and its `file`, if it has them, and whether the halving `dropped_early`.
+        contenders: The names that are not shown to be less safe than another.
+        unusable: For each policy that could not be loaded, why.
+        steps: The simulator steps of all policies.
+        interrupted: Whether Ctrl-C ended it.
+    """
+
+    best: str
+    certificate: EpisodeCertificate
+    table: Mapping[str, Row]
+    contenders: Sequence[str]
+    unusable: Mapping[str, str]
+    steps: int
+    interrupted: bool
+
+    _format = CHOICE
+    _certificates = ("certificate",)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "table", {name: Row(row) for name, row in self.table.items()})
+        super().__post_init__()
+
+    @property
+    def requirement(self) -> str | None:
+        """`"met"` if some policy meets it, `"missed"` if none can, `"unsettled"`, or None if none was given."""
+        required = self.certificate.required
+        if required is None or self.certificate.requirement == "met":
+            return self.certificate.requirement
+        return "missed" if all(row.high < required for row in self.table.values()) else "unsettled"
+
+    def __str__(self) -> str:
+        shown = sorted(self.table, key=lambda name: (name != self.best, -self.table[name].n_episodes))[:_PRINTED_ROWS]
+        rows = [table_header(self), *(table_row(self, name) for name in self.table if name in shown)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        more = [f"... and {len(self.table) - len(shown)} more, which were dropped early."] * (
+            len(shown) < len(self.table)
+        )
+        return "\n".join([*lines, *more, *statements(self)])
+
+    def __repr__(self) -> str:
+        return f"<Choice: {self.best} of {len(self.table)} policies, {len(self.contenders)} contenders>"
+
+
+def table_header(choice: Choice) -> tuple[str, ...]:
+    """The headings over `table_row`."""
+    return "Policy", "Failed", f"Safe episodes{episode_sentences.within(choice.certificate)}", "Standing"
+
+
+def table_row(choice: Choice, name: str) -> tuple[str, ...]:
+    """One policy in words."""
+    row = choice.table[name]
+    standing = "dropped early" if row.dropped_early else "close rival"
+    standing = "chosen" if name == choice.best else standing if name in choice.contenders else "shown less safe"
+    return name, f"{row.n_failed:,} of {row.n_episodes:,}", f"{percent(row.low)} to {percent_up(row.high)}", standing
+
+
+def statements(choice: Choice) -> list[str]:
+    """The sentence, and all that must stand beside it."""
+    certificate = choice.certificate
+    outcome = "succeed" if episode_sentences.speaks_of_success(certificate) else "have no failure"
+    found = [
+        f"Of {len(choice.table)} policies, {choice.best} was chosen. "
+        f"With confidence {percent(certificate.confidence)}, which allows for the choosing, "
+        f"{phrases.between(certificate.episode_safety)} of its episodes "
+        f"{outcome}{episode_sentences.within(certificate)}. {_about_the_others(choice)}"
+    ]
+    if choice.requirement:
+        verdict = {
+            "met": "is met",
+            "missed": "is MISSED by every policy",
+            "unsettled": "is NOT met yet by any policy, and more episodes might settle it",
+        }[choice.requirement]
+        found.append(f"The requirement of {percent(certificate.required or 0)} {verdict}.")
+    found += ["Ctrl-C ended the choosing early."] * choice.interrupted
+    found += [f"{name} was left out. {reason}" for name, reason in choice.unusable.items()]
+    return [*found, *episode_sentences.first_cautions(certificate)]
+
+
+def _about_the_others(choice: Choice) -> str:
+    others = [name for name in choice.contenders if name != choice.best]
+    rivals = [name for name in others if not choice.table[name].dropped_early]
+    if choice.best not in choice.contenders:
+        return "Another policy is shown to be safer on the episodes that both ran."
+    if not others:
+        return "Every other policy is shown to be less safe." if len(choice.table) > 1 else ""
+    early = len(others) - len(rivals)
+    parts = [listed(rivals)] * bool(rivals) + [f"the {early} marked as dropped early"] * bool(early)
+    return f"It cannot be told from {', nor from '.join(parts)}."

@@ -1,0 +1,202 @@
+"""Choosing the safest of many policies: successive halving on shared seeds, with a share of δ for each policy."""
+
+import dataclasses
+import functools
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning
+from safegym.execution.arguments import Question
+from safegym.execution.episode_run import SERIES
+from safegym.methods.episodes import MAX_EPISODES, Episodes
+from safegym.policies.sb3.files import checkpoint_steps
+from safegym.policies.sb3.model import SB3Policy
+from safegym.stats.betting import shows_a_positive_mean
+from safegym.stats.binomial import complement
+from safegym.studies.checkpoints import is_path
+from safegym.studies.choice import Choice, Row
+from safegym.studies.study import Study
+from safegym.studies.trial import Trial
+
+DEFAULT_BUDGET = 1_000_000
+
+_HALVING = 0.6  # of the limits; the rest goes to the winner
+_COMPARISONS = 0.2  # of δ; the rest is shared among the policies' intervals
+_PILOT = 4  # episodes, to learn what one costs
+
+SystemOf = Callable[[Any], tuple[Any, object]]  # from a policy or its file to the env and the policy to run
+
+
+def policy_confidence(confidence: float, n_policies: int) -> float:
+    """The confidence of one policy's statements, at which those of all hold together."""
+    return 1 - (1 - _COMPARISONS) * complement(confidence) / n_policies
+
+
+def ranked(trials: Mapping[str, Trial], names: Sequence[str]) -> list[str]:
+    """The safest first, on the episodes that all of them ran. Ties go by the condition's margin, then by return."""
+    tried = [name for name in names if len(trials[name])]
+    shared = min((len(trials[name]) for name in tried), default=0)
+
+    def mean(name: str, column: str) -> float:
+        return float(np.nan_to_num(trials[name].column(column)[:shared].mean()))
+
+    return sorted(
+        tried, key=lambda name: (trials[name].maybe_failed[:shared].sum(), -mean(name, "margin"), -mean(name, "return"))
+    )
+
+
+def contenders(trials: Mapping[str, Trial], confidence: float) -> list[str]:
+    """Those that no bet on paired episodes shows to be less safe than another."""
+    # Only the comparisons of the truly safest policy can wrongly exclude it.
+    delta = _COMPARISONS * complement(confidence) / max(len(trials) - 1, 1)
+    outcomes = {name: (trial.failed, trial.maybe_failed) for name, trial in trials.items()}
+
+    def is_less_safe(name: str, other: str) -> bool:
+        failed, others_failed = outcomes[name][0], outcomes[other][1]
+        shared = min(len(failed), len(others_failed))
+        return shows_a_positive_mean(failed[:shared].astype(int) - others_failed[:shared], delta)
+
+    return [name for name in trials if not any(is_less_safe(name, other) for other in trials if other != name)]
+
+
+class _Contest:
+    """The trials of the policies, and whose turn it is."""
+
+    def __init__(self, study: Study, trials: dict[str, Trial], required: float | None) -> None:
+        self.study = study
+        self.trials = trials
+        self.required = required
+        self.unusable: dict[str, str] = {}
+        self.training_steps: dict[str, int | None] = {}
+        self.finalists = list(trials)
+
+    def _meeting(self) -> list[str]:
+        return [name for name, trial in self.trials.items() if trial.interval[0] >= (self.required or math.inf)]
+
+    def _hopeful(self, names: Sequence[str]) -> list[str]:
+        return [name for name in names if self.trials[name].interval[1] >= (self.required or 0)]
+
+    @property
+    def _is_over(self) -> bool:
+        settled = self.required and (self._meeting() or not self._hopeful(list(self.trials)))
+        return bool(self.study.interrupted or settled or min(self.study.left) <= 0)
+
+    def _bring_to(self, name: str, count: int) -> None:
+        trial = self.trials[name]
+        if self._is_over or len(trial) >= count or trial.is_settled:
+            return
+        try:
+            with trial.turn() as run:
+                model = run.live.given_policy.model if isinstance(run.live.given_policy, SB3Policy) else None
+                self.training_steps[name] = getattr(model, "num_timesteps", None)
+                trial.extend(math.ceil(count / trial.slots) * trial.slots)
+        except KeyboardInterrupt:
+            self.study.interrupted = True
+        except SafeGymError as error:
+            if name in self.training_steps or not (set(self.trials) - {name}):
+                raise
+            del self.trials[name]
+            self.unusable[name] = str(error)
+
+    def _affordable(self, names: Sequence[str], share_by_then: float) -> int:
+        """The count of episodes that all of these can be brought to."""
+        trials = [self.trials[name] for name in names]
+        share = share_by_then - self.study.share_spent + sum(trial.cost * len(trial) for trial in trials)
+        return int(min(share / max(sum(trial.cost for trial in trials), 1e-300), MAX_EPISODES))
+
+    def halve(self) -> list[str]:
+        """Run the rounds, and return all policies that ran, from the most to the least promising."""
+        limit = self.study.limits.episodes or math.inf
+        for name in list(self.trials):
+            self._bring_to(name, max(1, int(min(_PILOT, limit / 4 / len(self.trials)))))
+        for name, reason in self.unusable.items():
+            warnings.warn(f"{name} was left out. {reason}", SafeGymWarning, stacklevel=4)
+        left, dropped = ranked(self.trials, list(self.trials)), list[str]()
+        rounds = math.ceil(math.log2(max(len(left), 1)))
+        for number in range(1, rounds + 1):
+            share = _HALVING * number / rounds
+            count = self.study.decided(f"round {number}", functools.partial(self._affordable, left, share))
+            for name in left:
+                self._bring_to(name, count)
+            left = self.finalists = ranked(self.trials, left)
+            if self._is_over:
+                break
+            kept = math.ceil(len(left) / 2)
+            left, dropped = left[:kept], left[kept:] + dropped
+        return [*left, *dropped]
+
+    def winner(self, order: list[str]) -> str:
+        """The first that meets the requirement, or may still. One that is shown to miss it gives way to the next."""
+        for name in self._hopeful(order) if self.required else ():
+            if self._is_over:
+                break
+            self.run_on(name, is_last=False)
+            if not self.trials[name].is_settled:
+                break
+        meeting = self._meeting()
+        return next(name for name in (*filter(meeting.__contains__, order), *self._hopeful(order), *order))
+
+    def run_on(self, name: str, *, is_last: bool) -> None:
+        """In a turn of its own, give a policy all that is left."""
+        with self.trials[name].turn():
+            self.spend_the_rest(name, is_last=is_last)
+
+    def spend_the_rest(self, name: str, *, is_last: bool) -> None:
+        """In its turn, give a policy all that is left."""
+        trial = self.trials[name]
+        fitted_on = trial.fitting_count(self._affordable([name], 1))
+        trial.extend(math.inf, is_last=is_last, fitted_on=fitted_on)
+
+
+def run_choice(
+    study: Study, policies: Mapping[str, Any], system_of: SystemOf, question: Question, method: Episodes, paired: bool
+) -> Choice:
+    """Choose among policies.
+
+    Args:
+        method: It has the confidence of the whole choice, and the requirement.
+        paired: Whether the env lets the policies meet the same seeds.
+    """
+    each = dataclasses.replace(method, confidence=policy_confidence(method.confidence, len(policies)))
+    trials = {}
+    for index, (name, policy) in enumerate(policies.items()):
+        system, series = functools.partial(system_of, policy), SERIES if paired else f"policy{index}-"
+        trials[name] = Trial(study, f"policy-{index}", system, question, each, series)
+    contest = _Contest(study, trials, method.require)
+    order = contest.halve()
+    if not order and study.interrupted:
+        raise KeyboardInterrupt
+    if not order:
+        raise ArgumentError("No episode was over within the limits. Raise the budget, the episodes or the seconds.")
+    best = contest.winner(order)
+    with trials[best].turn() as run:
+        contest.spend_the_rest(best, is_last=True)
+        certificate = trials[best].certificate(run, method.confidence, chosen_among=len(policies))
+
+    def row(name: str) -> Row:
+        trial, file = trials[name], os.fspath(policies[name]) if is_path(policies[name]) else None
+        low, high = trial.interval
+        return Row(
+            n_episodes=int(np.sum(trial.failed | ~trial.maybe_failed)),
+            n_failed=int(trial.failed.sum()),
+            low=low,
+            high=high,
+            training_step=(checkpoint_steps(file) if file else None) or contest.training_steps.get(name),
+            file=file,
+            dropped_early=name not in (best, *contest.finalists),
+        )
+
+    return Choice(
+        best=best,
+        certificate=certificate,
+        table={name: row(name) for name in trials},
+        contenders=contenders(trials, method.confidence),
+        unusable=contest.unusable,
+        steps=study.steps,
+        interrupted=study.interrupted,
+    )

@@ -1,0 +1,102 @@
+"""`Vary` is an ordinary env, and each of its parameters takes effect."""
+
+import functools
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env
+
+import safegym
+from safegym import Vary
+from scripts.known_risks import Slope, mean_slope_risk
+from tests.systems import Coin, balance, near
+
+CARTPOLE = {"length": (0.1, 3), "masspole": (0.05, 1), "action_noise": (0, 0.6), "action_delay": (0, 2)}
+
+
+@pytest.mark.parametrize(
+    ("env", "ranges"),
+    [
+        ("CartPole-v1", CARTPOLE | {"observation_noise": (0, 0.01)}),
+        (
+            functools.partial(gym.make, "LunarLander-v3", enable_wind=True),
+            {"wind_power": (1, 19), "gravity": (-11, -5)},
+        ),
+        ("Hopper-v5", dict.fromkeys(("mass", "friction", "gravity", "motor"), (0.5, 2))),
+        ("Pendulum-v1", {"g": (5, 15), "m": (0.5, 2)}),
+        ("safegym/CarFollowing-v0", {"engine": (0.5, 1), "brakes": (0.5, 1), "slope": (-0.1, 0.1)}),
+    ],
+)
+def test_it_passes_gymnasiums_checker_and_its_draws_follow_the_seed(env, ranges):
+    varied = Vary(env, ranges)
+    check_env(varied, skip_render_check=True)
+    first, other, again = (varied.reset(seed=seed)[1]["parameters"] for seed in (1, 2, 1))
+    assert first == again != other and all(low <= first[name] <= high for name, (low, high) in ranges.items())
+
+
+def test_what_is_derived_is_renewed_and_factors_do_not_pile_up():
+    pole = Vary("CartPole-v1", CARTPOLE)
+    drawn = pole.reset(seed=0)[1]["parameters"]
+    assert pole.inner.unwrapped.total_mass == 1 + drawn["masspole"] and type(drawn["action_delay"]) is int
+    assert pole.inner.unwrapped.polemass_length == drawn["masspole"] * drawn["length"]
+    hopper, own = Vary("Hopper-v5", {"mass": (0.5, 2)}), gym.make("Hopper-v5").unwrapped.model.body_subtreemass[0]
+    for seed in range(3):
+        factor = hopper.reset(seed=seed)[1]["parameters"]["mass"]
+        assert hopper.inner.unwrapped.model.body_subtreemass[0] == pytest.approx(factor * own)
+
+
+def test_a_delay_holds_the_first_action():
+    env = Vary(functools.partial(Coin, 0), {"action_delay": (2, 2)})
+    places = [env.reset(seed=0)[0], *(env.step(np.array([push]))[0] for push in (0.001, 0.002, 0.003, 0.004))]
+    assert np.diff(np.ravel(places)) == pytest.approx([0.001, 0.001, 0.001, 0.002])
+
+
+@pytest.mark.parametrize(
+    ("env", "ranges", "message"),
+    [
+        ("LunarLander-v3", {"wind_power": (1, 19)}, "wind_power changes nothing"),
+        (lambda unused=1.0: Coin(), {"unused": (0, 1)}, "unused changes nothing"),
+        ("CartPole-v1", {"lenght": (0.1, 1)}, "Did you mean length"),
+        ("CartPole-v1", {"length": (2, 1)}, "down to"),
+        ("CartPole-v1", {"length": (0, np.inf)}, "An end of length"),
+        ("CartPole-v1", {"action_noise": (0, 2)}, "probability"),
+        ("CartPole-v1", {"action_delay": (0, 1.5)}, "whole numbers"),
+        (Slope(), {"load": (0, 1)}, "function that makes it"),
+    ],
+)
+def test_a_parameter_that_cannot_work_is_refused_by_name(env, ranges, message):
+    with pytest.raises(ValueError, match=message):
+        Vary(env, ranges)
+
+
+def test_an_env_that_is_made_again_is_closed_first():
+    open_envs = []
+
+    class Counted(Slope):
+        def close(self):
+            open_envs.remove(self)
+
+    def make(load=0.0):
+        assert not open_envs
+        open_envs.append(Counted(load))
+        return open_envs[0]
+
+    with Vary(make, {"load": (0, 1)}) as env:
+        env.reset()
+    assert not open_envs
+
+
+def test_a_certificate_is_about_the_average_and_names_each_failures_parameters():
+    ranges = {"load": (0, 1), "wind": (-0.3, 0.3)}
+    certificate = safegym.certify(Vary(Slope, ranges), method=safegym.Episodes(episodes=800), seed=0)
+    assert near(certificate.n_failed, 800, mean_slope_risk(ranges)) and certificate.provenance["ranges"] == ranges
+    assert np.mean([failure["parameters"]["load"] for failure in certificate.failures]) > 0.7
+
+
+@pytest.mark.filterwarnings("error")
+def test_replay_and_workers_follow_the_seed():
+    make, method = functools.partial(Vary, "CartPole-v1", CARTPOLE), safegym.Episodes(episodes=40)
+    certificate = safegym.certify(make, balance, method=method, seed=0)
+    assert safegym.certify(make, balance, method=method, seed=0, workers=2).failures == certificate.failures
+    assert "recurred" in str(safegym.replay(certificate, make, balance)) and certificate.provenance["time_limit"] == 500
