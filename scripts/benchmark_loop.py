@@ -90,7 +90,7 @@ def main():
         (f"Native CartPole, {SLOTS:,} slots", native, push_all, 10_000_000),
     ]
     if importlib.util.find_spec("envpool"):
-        cases.append((f"EnvPool's CartPole, {SLOTS:,} slots", pooled, push_all, 10_000_000))
+        cases.append((f"EnvPool's CartPole, {SLOTS:,} slots", pooled, push_all, 2_500_000))
     only = parser.parse_args().only or ""
     header = ["Env", "Steps", "Bare loop (s)", "Sampling", "Whole run", "Peak (MB)", "At ten times the steps"]
     print_table(header, (row(*case) for case in cases if only in case[0]))

@@ -3,6 +3,7 @@
 The k-th episode of slot j has the index k · size + j. In the order of finishing, the short ones would come first.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,7 @@ from safegym.simulators.base import Simulator
 from safegym.simulators.states import rows_of_numbers
 
 _NOT_BEGUN = -1
+_TICKS_A_BLOCK = 16
 
 
 class BatchedSlots:
@@ -144,16 +146,14 @@ class BatchedSlots:
         first_ticks, outcomes = self._first_ticks[:count], self._outcomes[:count]
         lengths = np.where(outcomes == 0, self._tick - first_ticks, self._lengths[:count])
         slots = np.arange(count) % size
-        rows = np.repeat((first_ticks - np.cumsum(lengths) + lengths) * size + slots, lengths)
-        rows += np.arange(0, len(rows) * size, size)
+        rows = np.repeat(slots * self._tick + first_ticks - np.cumsum(lengths) + lengths, lengths)
+        rows += np.arange(len(rows))
 
         def of_moments(name: str, width: tuple[int, ...] = ()) -> Array:
             tape = self._tapes.pop(name)
             if not tape:
                 return np.full((len(rows), *width), np.nan, dtype=np.float32)
-            whole = np.concatenate(tape)
-            tape.clear()
-            return whole.take(rows, axis=0)
+            return _slot_by_slot(tape).take(rows, axis=0)
 
         labels = {"slot": slots}
         if work.in_waves:
@@ -171,3 +171,17 @@ class BatchedSlots:
         """The lengths of those of the slots' first episodes that the env truncated."""
         first = slice(self._simulator.size)
         return np.asarray(self._lengths[first][self._flags[first, 1] & ~self._flags[first, 0]])
+
+
+def _slot_by_slot(tape: list[Array]) -> Array:
+    """Empty a tape into one array that has all ticks of the first slot, then all of the second, and so on."""
+    (size, *shape), ticks = tape[0].shape, len(tape)
+    whole = np.empty((size, ticks, math.prod(shape)), dtype=np.result_type(*{part.dtype for part in tape}))
+    if whole.size:
+        # Moving a few ticks at a time, and each row as one item, is several times as fast as a plain transpose.
+        item = np.dtype((np.void, whole[0, 0].nbytes))
+        for first in range(0, ticks, _TICKS_A_BLOCK):
+            block = np.array(tape[first : first + _TICKS_A_BLOCK], dtype=whole.dtype).reshape(-1, size, whole.shape[2])
+            whole.view(item)[:, first : first + len(block), 0] = block.view(item)[..., 0].T
+    tape.clear()
+    return whole.reshape(size * ticks, *shape)

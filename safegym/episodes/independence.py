@@ -63,8 +63,7 @@ class Repeats:
 
     def add(self, records: EpisodeRecords) -> bool:
         """Take some more episodes. Returns whether there was room for any."""
-        whole = int(np.argmax(np.append(records.endings, GOES_ON) == GOES_ON))
-        records = records.part(0, min(whole, self._room - len(self._slots)))
+        records = records.part(0, min(records.whole, self._room - len(self._slots)))
         if not len(records) or not records.lengths.any():
             return False
         last_moments = records.states[(np.cumsum(records.lengths) - 1).clip(0)] * (records.lengths > 0)[:, None]

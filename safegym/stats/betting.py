@@ -4,7 +4,7 @@ Each episode has N moments, of which X, at most `most`, are followed by a failur
 """
 
 import numpy as np
-from scipy import special
+
 
 from safegym.helpers.validation import Array
 
@@ -16,7 +16,7 @@ _LOG_WEIGHTS = np.log(np.append(np.full(11, 0.75 / 11), 0.25))
 def _log_wealth(gains: Array, counts: Array) -> float:
     """The mean wealth of the bets, where each of `gains`, which are at least -1, came `counts` times."""
     with np.errstate(divide="ignore"):
-        return float(special.logsumexp(np.log1p(_BETS[:, None] * gains) @ counts + _LOG_WEIGHTS))
+        return float(np.logaddexp.reduce(np.log1p(_BETS[:, None] * gains) @ counts + _LOG_WEIGHTS))
 
 
 def upper_ratio(hits: Array, moments: Array, counts: Array, most: int, delta: float) -> float:

@@ -76,10 +76,10 @@ class _Contest:
         self.finalists = list(trials)
 
     def _meeting(self) -> list[str]:
-        return [name for name, trial in self.trials.items() if trial.interval[0] >= (self.required or math.inf)]
+        return [name for name, trial in self.trials.items() if self.required and trial.interval[0] >= self.required]
 
     def _hopeful(self, names: Sequence[str]) -> list[str]:
-        return [name for name in names if self.trials[name].interval[1] >= (self.required or 0)]
+        return [name for name in names if not self.required or self.trials[name].interval[1] >= self.required]
 
     @property
     def _is_over(self) -> bool:
