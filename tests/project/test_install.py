@@ -43,5 +43,5 @@ def test_an_installed_copy_runs_the_main_job(package, source, tmp_path):
     printed = python(site / "bin/safegym", *MAIN_JOB, **outside)
     assert "Certified by SBC-III: safegym/LotkaVolterra-v0" in printed
     assert re.search(r"^   0  0\.\d{4}  \(0\.1, 0\.84\)$", printed, re.MULTILINE)
-    for data in ("safegym/py.typed", "safegym/reporting/page.css", "safegym_envs/driving/follower.json"):
+    for data in ("safegym/py.typed", "safegym/report/page.css", "safegym_envs/driving/follower.json"):
         assert (site / data).is_file()

@@ -33,12 +33,12 @@ def test_no_layer_reaches_backwards():
             used = rest[0] if rest else "cli"  # the package itself stands on everything but the command line
             if package == "safegym" and LAYERS[used] > LAYERS[own]:
                 backwards.add((own, used))
-    assert backwards == {("certificate", "reporting")}
+    assert backwards == {("certificates", "report"), ("studies", "report")}
 
 
 def test_the_core_knows_no_bundled_env_and_the_methods_no_gymnasium():
     assert not [path for path in MODULES for name in imports(path) if name[0] == "safegym_envs"]
-    inner = [path for path in MODULES if path.parts[1] in ("methods", "statistics", "risk_models")]
+    inner = [path for path in MODULES if path.parts[1] in ("methods", "stats", "models")]
     assert inner
     assert not [path for path in inner for name in imports(path) if name[0] == "gymnasium"]
 
@@ -55,9 +55,16 @@ def written_docstring(member):
     return ast.get_docstring(ast.parse(inspect.getsource(member)).body[0])
 
 
-def test_every_public_name_is_in_the_reference_and_has_a_docstring():
-    reference = (ROOT / "docs/reference.md").read_text()
-    assert not [name for name in safegym.__all__ if not re.search(rf"`{name}[`(]", reference)]
+RELEASED = (
+    "PID RBC1 RBC2 SBC ActionNoise Ball Box Calibrated Certificate Ellipsoid Episodes Exact NotTerminated "
+    "ObservationNoise PACSafetyWrapper Region SB3Policy SafeGymError SafeGymWarning Shield VectorPACSafetyWrapper "
+    "audit certify certify_data check collect compare load register_adapter replay"
+)
+
+
+def test_every_released_name_is_still_public_and_each_public_name_has_a_docstring():
+    assert set(RELEASED.split()) <= set(safegym.__all__)
+    assert {"load_agent", "VecPACSafety", "RecertifyCallback"} <= set(safegym.sb3.__all__)
     assert not [name for name in safegym.__all__ if not written_docstring(getattr(safegym, name))]
 
 

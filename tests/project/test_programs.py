@@ -1,5 +1,6 @@
 """The examples, and the scripts in their quick modes."""
 
+import json
 import re
 
 import pytest
@@ -9,12 +10,18 @@ from tests.systems import ROOT, python
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_certifies(example, tmp_path):
-    printed = python(example, cwd=tmp_path)
+    printed = python(example, *["2000"] * (example.name == "choose_checkpoint.py"), cwd=tmp_path)
     assert "With confidence" in printed
     assert "Not certified" not in printed
     if example.name == "shield.py":
         cut, acted = re.search(r"by at least ([\d.]+)\.\nIt acted on ([\d.]+)%", printed).groups()
         assert float(cut) >= 10 and float(acted) < 2
+
+
+def test_the_notebook_runs_and_shows_an_envelope(tmp_path):
+    cells = json.loads((ROOT / "examples/agent_to_envelope.ipynb").read_text())["cells"]
+    code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+    assert "an average over" in python("-c", "\n".join([*code, "print(found._repr_html_())"]), cwd=tmp_path)
 
 
 def test_the_reproduction_prints_its_tables_and_draws_its_figures(tmp_path):
