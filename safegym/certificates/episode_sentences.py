@@ -91,9 +91,15 @@ def about_kinds(certificate: EpisodeCertificate) -> list[str]:
     return [f"By the kind of their first failure{within(certificate)}, where a step may be of several:", *lines]
 
 
+def _has_no_steps(certificate: EpisodeCertificate) -> bool:
+    return bool(certificate.provenance["states"].get("has_no_steps"))
+
+
 def about_the_warning(certificate: EpisodeCertificate) -> list[str]:
     """Both rates of the warning, which mean nothing apart; or why there is none."""
     warning = certificate.warning
+    if _has_no_steps(certificate):
+        return []
     if warning is None:
         return [certificate.no_warning] if certificate.no_warning and certificate.n_failed else []
     steps = "1 step" if warning.lead == 1 else f"{warning.lead} steps"
@@ -107,6 +113,8 @@ def about_the_warning(certificate: EpisodeCertificate) -> list[str]:
 
 def forecast(certificate: EpisodeCertificate) -> str:
     """What the bands say, as a lead to their table."""
+    if _has_no_steps(certificate):
+        return "The log has no single steps, so there is no forecast and no warning."
     steps = "at the next step" if certificate.horizon == 1 else f"within {certificate.horizon} steps"
     if len(certificate.bands) == 1:
         return (
@@ -149,12 +157,13 @@ def cautions(certificate: EpisodeCertificate) -> list[str]:
     stop = {"interrupt": "Ctrl-C stopped the run", "requirement": "The run stopped once the requirement was settled"}
     if certificate.stopped_by in stop:
         found.append(f"{stop[certificate.stopped_by]}. The statements hold for any number of episodes.")
-    if not certificate.state_names:
+    has_steps = not _has_no_steps(certificate)
+    if has_steps and not certificate.state_names:
         found.append(
             "The observation has no usable numbers, so there is no forecast. For one, pass features=, a function "
             "from (obs, info) to a few numbers (--features)."
         )
-    elif len(certificate.bands) == 1 and certificate.n_failed:
+    elif has_steps and len(certificate.bands) == 1 and certificate.n_failed:
         found.append("The first episodes showed too little to tell risky states from safe ones, so there is one band.")
     found += phrases.notes(certificate)
     if shortcuts := certificate.provenance.get("shortcuts"):

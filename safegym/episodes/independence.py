@@ -8,7 +8,6 @@ import numpy as np
 from safegym.episodes.records import EpisodeRecords
 from safegym.episodes.tasks import first_states
 from safegym.helpers.validation import Array
-from safegym.problem.rule import GOES_ON
 from safegym.stats.independence import cluster_chance, cycle_chance, drift_chance, is_far_above
 
 DOUBTED = 1e-3 / 4  # a run whose episodes are independent falls below this once in a thousand, in any of the tests

@@ -222,7 +222,8 @@ def _has_no_start(judged: JudgedEpisodes) -> bool:
 
 
 def _answers(judged: JudgedEpisodes) -> str:
-    return f"Each row was read as {judged.rows.in_words()}. Episodes are told apart {judged.rows.ordered.told_by}."
+    apart = "" if judged.rows.meaning == "episode" else f" Episodes are told apart {judged.rows.ordered.told_by}."
+    return f"Each row was read as {judged.rows.in_words()}.{apart}"
 
 
 def describe_log(given: Any, layout: Layout, rule: FailureRule, independent: bool) -> str:
@@ -287,6 +288,7 @@ def open_log(
         judged = _judged(ordered, applied, source, independent)
         notes += [*([] if log.header else [_answers(judged)]), *judged.notes]
         record["unknown_reasons"] = judged.unknown_reasons
+        states |= {"has_no_steps": True} if judged.rows.meaning == "episode" else {}
         if whole_episodes is not False:
             steps = None if horizon is None else integer("horizon", horizon, 1, MAX_HORIZON)
             states["horizon_given"] = horizon is not None

@@ -77,8 +77,8 @@ def envelope_page(found: Envelope, file: str | None = None, frames: Sequence[Mar
         *paragraphs([phrases.failure(certificate)]),
     ]
     explanation = (
-        "These are the episodes of the search, which gathers near the edge of safety. Each also varies in the "
-        "parameters that a panel does not show. The box was certified on other episodes."
+        "These are the episodes of the search, which gathers near the edge of safety, and those that then certified "
+        "the box. Each also varies in the parameters that a panel does not show."
     )
     sections = {
         "Where it fails": [_picture(found, "The failures of the search, and the box"), tag("p", explanation)],

@@ -99,7 +99,7 @@ def _draw_rate(found: Envelope, ax: Axes, index: int) -> Axes:
     if found.ranges:
         ax.axvspan(*_span(found, index, found.ranges), color=_BOX, alpha=0.15, linewidth=0)
     name = _label(list(found.searched)[index], index)
-    ax.set(xlim=(low, high), ylim=(-0.05, 1.05), xlabel=name, ylabel="share failed\nin the search")
+    ax.set(xlim=(low, high), ylim=(-0.05, 1.05), xlabel=name, ylabel="share failed")
     ax.xaxis.get_major_locator().set_params(integer=_is_whole(found, index), nbins=4)  # type: ignore[call-arg]
     ax.grid(alpha=0.3)
     return ax

@@ -147,12 +147,14 @@ class Vary(gym.Env[Any, Any]):
                 raise ArgumentError(f"{name} counts steps, so give whole numbers from 0 to {MAX_DELAY:,}.")
 
     def _describe(self) -> None:
-        """Record what the env is before anything varies, less the attributes that a reset changes."""
+        """Record what the env is, less what varies and the attributes that a reset changes."""
         before = describe_env(self.inner)
         with borrowed_globals():
             self._observation, info = self.inner.reset(seed=0)
         self.state_names = self._reader.names(self._observation, info).state
-        self._described = without(before, changes(before, describe_env(self.inner)))
+        described = without(before, changes(before, describe_env(self.inner)))
+        fixed = {name: value for name, value in described["settings"].items() if name.rstrip("=") not in self.ranges}
+        self._described = described | {"settings": fixed}
 
     @property
     def description(self) -> dict[str, Any]:

@@ -5,7 +5,6 @@ Each episode has N moments, of which X, at most `most`, are followed by a failur
 
 import numpy as np
 
-
 from safegym.helpers.validation import Array
 
 # The shares of the wealth that are bet, fixed in advance. Where nothing fails the boldest does best, so it gets more.

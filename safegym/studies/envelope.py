@@ -25,9 +25,9 @@ class Envelope(Result):
         volume: The box's share of the ranges that were `searched`.
         nominal, at_nominal: The point that the box must hold, and the certificate of the few episodes run there.
         effects: For each parameter, its share of the measured effect on failure.
-        failures: Up to 200 failed episodes of the search, the nearest to the nominal point first, each with its
+        failures: Up to 200 failed episodes of all stages, the nearest to the nominal point first, each with its
             `parameters`, `seed` and `step`.
-        points, failed: The parameters of the search's episodes, and whether each failed.
+        points, failed: The parameters of the first 6,000 episodes, and whether each failed.
         steps: The simulator steps of all stages.
         interrupted: Whether Ctrl-C ended it.
     """

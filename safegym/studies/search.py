@@ -186,9 +186,9 @@ class _Search:
                 self._run_while_it_is_promising(trial, is_the_last_try=attempt == len(_TRIES) - 1)
                 if len(trial):
                     last = trial, trial.certificate(run, self._method.confidence), model
+            self.trials.append(trial)
             if last is None or last[1].requirement == "met":
                 break
-            self.trials.append(trial)
         return last
 
     def _run_while_it_is_promising(self, trial: Trial, is_the_last_try: bool) -> None:

@@ -115,3 +115,28 @@ def test_the_other_files_of_version_2_open(tmp_path, drawn):
     assert not drawn and resumed.episode_safety == pytest.approx(stored.episode_safety)
     for name in ("episodes.csv", "episodes.npz"):
         assert safegym.certify_data(V2 / name).n_episodes == 4
+
+
+V3 = V1.with_name("v3")
+KINDS = {"far": "norm(state) > 0.8", "stuck": "held(abs(state[0]) > 0.6, 2)"}
+
+
+@pytest.mark.parametrize("name", ["episodes.json", "choice.json", "envelope.json"])
+def test_a_file_of_the_latest_versions_opens_whole(name, tmp_path, cli):
+    result = safegym.load(V3 / name)
+    result.save(tmp_path / "again.json")
+    stored, again = (json.loads(path.read_text()) for path in (V3 / name, tmp_path / "again.json"))
+    assert {key for key in stored if stored[key] != again[key]} <= {"version", "sha256"}
+    assert cli("report", V3 / name, "--out", "page.html").status == 0
+
+
+def test_the_other_files_of_version_3_open(tmp_path, drawn):
+    stored, bounds = safegym.load(V3 / "episodes.json"), json.loads((V3 / "bounds.json").read_text())
+    assert stored.safety_bound(bounds["states"]) == pytest.approx(bounds["bounds"], abs=1e-9)
+    assert stored.warning and list(stored.kinds) == list(KINDS) and load_audit(V3 / "audit.json", stored).passed
+    folder = shutil.copytree(V3 / "run-episodes", tmp_path / "run")
+    resumed = safegym.certify(LOTKA, unsafe=KINDS, method=safegym.Episodes(episodes=20), run_dir=folder)
+    assert not drawn and resumed.n_failed == bounds["failed in the run"]
+    for name in ("episodes.csv", "episodes.npz"):
+        assert safegym.certify_data(V3 / name).n_episodes == 4
+    assert safegym.load(V3 / "envelope.json").ranges and safegym.load(V3 / "choice.json").best == "1"
