@@ -113,3 +113,33 @@ def test_a_models_own_predict_is_what_acts():
             return np.ones_like(actions), memory
 
     assert not safegym.certify(Coin(0.0), Reckless("MlpPolicy", Coin(), device="cpu"), method=FEW, seed=0).certified
+
+
+def statistics_of(model):
+    return load_agent(model).policy.statistics.obs_rms.mean
+
+
+def test_a_checkpoint_in_the_folder_has_the_folders_env_and_its_own_statistics(folder):
+    model, statistics = folder / "rl_model_500_steps.zip", load_agent(folder).policy.statistics
+    shutil.copy(folder / "LunarLander-v2.zip", model)
+    assert "from the end of training" in load_agent(model).policy.notes[0]
+    statistics.obs_rms.mean += 1
+    statistics.save(folder / "rl_model_vecnormalize_500_steps.pkl")
+    assert statistics_of(model) == pytest.approx(statistics_of(folder) + 1)
+    assert load_agent(model).env().unwrapped.gravity == -5
+    choice = safegym.choose(None, folder, episodes=12, seed=0)
+    assert list(choice.table) == ["rl_model_500_steps", "LunarLander-v2"] and not choice.unusable
+
+
+def test_the_hubs_layout(folder, tmp_path):
+    hub = shutil.copytree(folder / "LunarLander-v2", tmp_path / "ppo-LunarLander-v2")
+    (hub / "vecnormalize.pkl").rename(hub / "vec_normalize.pkl")
+    shutil.copy(folder / "LunarLander-v2.zip", hub / "ppo-LunarLander-v2.zip")
+    assert statistics_of(hub) == pytest.approx(statistics_of(folder))
+
+
+def test_returns_far_from_the_folders_record_are_warned_of(folder):
+    np.savez(folder / "evaluations.npz", timesteps=[100], results=[[900, 910, 905]])
+    agent = load_agent(folder)
+    with pytest.warns(safegym.SafeGymWarning, match="folder records 905"):
+        safegym.certify(agent.env, agent.policy, method=safegym.Episodes(episodes=8), seed=0)

@@ -1,0 +1,41 @@
+"""Reports for CI and for notebooks, and the names that a page gives to coordinates."""
+
+from xml.etree import ElementTree
+
+import pytest
+
+import safegym
+from safegym.report.files import write_report
+from safegym.report.page import report_page
+
+NAME = "<b>|*fell*\x01"
+
+
+@pytest.fixture(scope="module")
+def lander():
+    method = safegym.Episodes(episodes=12, require=0.9)
+    return safegym.certify("LunarLander-v3", lambda obs: 0, unsafe={NAME: "terminated"}, method=method, seed=0)
+
+
+def test_a_users_text_stays_text_in_every_form(lander, tmp_path):
+    write_report(tmp_path / "ci.md", lander)
+    write_report(tmp_path / "ci.XML", lander)
+    assert r"| \<b\>\|\*fell\*" in (tmp_path / "ci.md").read_text() and "<b>" not in lander._repr_html_()
+    failure = ElementTree.parse(tmp_path / "ci.XML").find("testsuite/testcase/failure")
+    assert "MISSED" in failure.text and "<b>|*fell*" in failure.text
+
+
+def test_a_result_that_passes_has_no_junit_failure(lotka, tmp_path):
+    write_report(tmp_path / "ci.xml", lotka)
+    assert ElementTree.parse(tmp_path / "ci.xml").find("testsuite").get("failures") == "0"
+    assert "<img" in lotka._repr_html_()
+
+
+def test_a_page_names_coordinates_as_a_condition_would(lander):
+    text = report_page(lander).split("</style>")[1]
+    assert "obs[3]" in text and not any(word in text for word in (", x4", "`", "_ezpickle"))
+
+
+def test_help_begins_with_a_newcomers_flags(cli):
+    first, rest = cli("certify", "--help").out.split("The env and the policy:")
+    assert first.count("\n  --") == 12 and "--alpha1" in rest.split("The paper's methods:")[1]
