@@ -65,10 +65,12 @@ def between(interval: Sequence[float]) -> str:
 
 def ranges(named: Mapping[str, Sequence[float]]) -> str:
     """The ranges of some parameters in words."""
-    return ", ".join(
-        f"{name} at {low:.6g}" if low == high else f"{name} from {low:.6g} to {high:.6g}"
-        for name, (low, high) in named.items()
-    )
+
+    def in_words(low: float, high: float) -> str:
+        whole = " in whole numbers" if isinstance(low, int) else ""
+        return f"at {low:.6g}" if low == high else f"from {low:.6g} to {high:.6g}{whole}"
+
+    return ", ".join(f"{name} {in_words(*ends)}" for name, ends in named.items())
 
 
 def shown_names(certificate: Certificate) -> list[str]:

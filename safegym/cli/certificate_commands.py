@@ -209,6 +209,8 @@ def replay(**options: Any) -> int:
         click.echo(
             json.dumps({"failed": result.failed, "states": result.states.tolist(), "bounds": result.bounds.tolist()})
         )
+    elif replayed is not certificate:  # an envelope has no bound for these states
+        click.echo(result)
     else:
         click.echo(f"{result}\n")
         rows = [(state, bound, "") for state, bound in zip(result.states, result.bounds, strict=True)]

@@ -96,7 +96,8 @@ def ranges_from(texts: Sequence[str], option: str) -> dict[str, tuple[float, flo
             raise ArgumentError(f"{option} names {name} twice. Give it once.")
         low, colon, high = ends.partition(":")
         try:
-            ranges[name] = float(low), float(high if colon else low)
+            kind = int if re.fullmatch(r"[-+\d: ]+", ends) else float
+            ranges[name] = kind(low), kind(high if colon else low)
         except ValueError:
             form = "NAME=LOW:HIGH" if option == "--vary" else "NAME=VALUE"
             raise ArgumentError(f"{option} {text} is not understood: write {form}.") from None

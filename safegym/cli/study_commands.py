@@ -74,6 +74,11 @@ def choose(**options: Any) -> int:
     policies = _policies(options)
     if options["candidate"] not in (None, *policies):
         raise ArgumentError(f"--candidate {options['candidate']} is none of the names {list(policies)}.")
+    if options["candidate"] and options["require"] is not None:
+        raise ArgumentError(
+            "--require stops at the first policy that meets it, perhaps before the candidate is judged. Leave it out, "
+            "and gate the candidate with `safegym certify --require`."
+        )
     results.check_targets(options, *policies.values())
     method = safegym.Episodes(**shared.given(options, "confidence", "budget", "episodes", "seconds", "require"))
     question = Question(**shared.question_from(options), whole_episodes=True)

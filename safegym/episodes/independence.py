@@ -31,6 +31,8 @@ def pattern_in(failed: Array, lags: Iterable[int] = (1,)) -> Pattern | None:
     Args:
         lags: The distances in the order at which two episodes may have followed each other in one env.
     """
+    if len(failed) < 2:
+        return None
     if (chance := drift_chance(failed)) < DOUBTED:
         early, late = (half.mean() for half in np.array_split(failed, 2))
         return Pattern(chance, f"Failures drift: {early:.1%} of the first half failed, and {late:.1%} of the second.")

@@ -14,9 +14,9 @@ from safegym.policies.actions import policy_input
 from safegym.policies.actor import Actor
 from safegym.problem.past import Past
 from safegym.problem.rule import GOES_ON
+from safegym.simulators.parameter_trials import PARAMETERS_KEY
 from safegym.simulators.single import SingleEnv
 from safegym.simulators.states import flat_state
-from safegym.simulators.vary import PARAMETERS_KEY
 
 
 @dataclass(slots=True)

@@ -4,8 +4,9 @@ import dataclasses
 import difflib
 import functools
 import inspect
+import weakref
 from collections.abc import Callable, Mapping
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _FACTORS = {
     "gravity": ("opt.gravity",),
     "motor": ("actuator_gear",),
 }
+# They go by the env, since a live one may be varied by one `Vary` after another.
+_OWN_VALUES: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,12 +38,14 @@ class Parameter:
 
     Attributes:
         own: Its value in the env as it was given, if that is known.
-        counts: Whether it takes whole numbers, if its range has whole ends.
+        counts: Whether it takes whole numbers. None leaves that to the type of its range's ends.
+        is_needed: Whether the env cannot be made without it.
     """
 
     kind: Literal["disturbance", "keyword", "constant", "factor"]
     own: float | None
-    counts: bool = False
+    counts: bool | None = False
+    is_needed: bool = False
 
 
 DISTURBANCES = {
@@ -62,9 +67,11 @@ def keywords_of(function: Any, given: Mapping[str, Any] = {}) -> dict[str, Param
         is_number = isinstance(own, int | float | np.number) and not isinstance(own, bool)
         can_be_named = keyword.kind in (keyword.POSITIONAL_OR_KEYWORD, keyword.KEYWORD_ONLY)
         if can_be_named and (is_number or own is keyword.empty or own is None):
-            whole = isinstance(own, int | np.integer) and keyword.annotation not in (float, "float")
-            counts = whole or keyword.annotation in (int, "int")
-            found[keyword.name] = Parameter("keyword", float(own) if is_number else None, counts)
+            types = {getattr(one, "__name__", one) for one in (keyword.annotation, *get_args(keyword.annotation))}
+            # A default such as `wind=0` is often meant as a float.
+            undeclared = None if isinstance(own, int | np.integer) else False
+            counts = False if "float" in types else True if "int" in types else undeclared
+            found[keyword.name] = Parameter("keyword", float(own) if is_number else None, counts, own is keyword.empty)
     return found
 
 
@@ -99,30 +106,41 @@ def unknown_parameter(name: object, known: Mapping[str, Parameter], can_remake: 
     return ArgumentError(f"{name!r:.100} is no parameter of this env.{hint} It has {listed(sorted(known))}.{remedy}")
 
 
-def set_constants(base: Any, values: Mapping[str, float]) -> None:
-    """Set physical constants of one of Gymnasium's classic envs, and what it derives from them."""
-    for name, value in values.items():
-        setattr(base, name, value)
-    if values and is_a(base, "gymnasium", "CartPoleEnv"):
+def _model_array(base: Any, path: str) -> Any:
+    return functools.reduce(getattr, path.split("."), base.model)
+
+
+def _renew_what_is_derived(base: Any) -> None:
+    if is_a(base, "gymnasium", "CartPoleEnv"):
         base.total_mass = base.masspole + base.masscart
         base.polemass_length = base.masspole * base.length
-
-
-class MujocoFactors:
-    """Scales one env's model, always from the values that it was made with."""
-
-    def __init__(self, base: Any) -> None:
-        self._base = base
-        self._own = {path: self._array(path).copy() for paths in _FACTORS.values() for path in paths}
-
-    def _array(self, path: str) -> Any:
-        return functools.reduce(getattr, path.split("."), self._base.model)
-
-    def set(self, factors: Mapping[str, float]) -> None:
-        """Apply the factors, and renew what MuJoCo derives from the masses."""
+    if is_a(base, "gymnasium", "MujocoEnv"):
         import mujoco
 
-        for name, factor in factors.items():
-            for path in _FACTORS[name]:
-                self._array(path)[:] = factor * self._own[path]
-        mujoco.mj_setConst(self._base.model, self._base.data)
+        mujoco.mj_setConst(base.model, base.data)
+
+
+def set_physics(base: Any, constants: Mapping[str, float], factors: Mapping[str, float]) -> None:
+    """Set a classic env's constants, or scale a MuJoCo model from the values that it had before any was set."""
+    if not (constants or factors):
+        return
+    own = _OWN_VALUES.setdefault(base, {})
+    for name, value in constants.items():
+        own.setdefault(name, getattr(base, name))
+        setattr(base, name, value)
+    for name, factor in factors.items():
+        for path in _FACTORS[name]:
+            _model_array(base, path)[:] = factor * own.setdefault(path, _model_array(base, path).copy())
+    _renew_what_is_derived(base)
+
+
+def restore_physics(base: Any) -> None:
+    """Undo every `set_physics` on this env."""
+    own = _OWN_VALUES.pop(base, {})
+    for name, value in own.items():
+        if isinstance(value, np.ndarray):
+            _model_array(base, name)[:] = value
+        else:
+            setattr(base, name, value)
+    if own:
+        _renew_what_is_derived(base)

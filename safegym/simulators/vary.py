@@ -19,25 +19,24 @@ from safegym.simulators.identity import changes, describe_env, without
 from safegym.simulators.known_failures import known_condition
 from safegym.simulators.layers import env_attribute, five_values, system_wrappers, time_limit_of
 from safegym.simulators.makers import env_source, is_batched, is_env, make
-from safegym.simulators.noise import borrowed_globals, draw_seed
+from safegym.simulators.noise import Noise, borrowed_globals, draw_seed
+from safegym.simulators.parameter_trials import PARAMETERS_KEY, check_parameters
 from safegym.simulators.parameters import (
     DISTURBANCES,
-    MujocoFactors,
     keywords_of,
     parameters_of,
-    set_constants,
+    restore_physics,
+    set_physics,
     unknown_parameter,
 )
 from safegym.simulators.states import live_reader
 
-PARAMETERS_KEY = "parameters"
 MAX_PARAMETERS = 64
 MAX_DELAY = 10_000
 
 Ranges = Mapping[str, tuple[float, float]]
 
 _OFFERED = ("safe_set", "unsafe", "default_policy", "action_masks", "exclusive")  # what safegym asks an env for
-_TRIAL_EPISODES, _TRIAL_STEPS = 4, 300
 
 
 def checked_ranges(ranges: Any, most: int = MAX_PARAMETERS) -> dict[str, tuple[float, float]]:
@@ -46,9 +45,10 @@ def checked_ranges(ranges: Any, most: int = MAX_PARAMETERS) -> dict[str, tuple[f
         raise ArgumentError(f"ranges={ranges!r:.100} is not allowed: give 1 to {most} names, each with (low, high).")
     checked = {}
     for name, ends in ranges.items():
-        if isinstance(ends, str) or np.shape(ends) != (2,):
+        if not isinstance(ends, list | tuple | np.ndarray) or len(ends) != 2:
             raise ArgumentError(f"The range {ends!r:.100} of {name} is not allowed: give (low, high).")
-        low, high = (number(f"An end of {name}", end) for end in ends)
+        kind = int if all(isinstance(end, int | np.integer) for end in ends) else float
+        low, high = (kind(number(f"An end of {name}", end)) for end in ends)
         if low > high:
             raise ArgumentError(f"The range of {name} runs from {low:g} down to {high:g}. Give (low, high).")
         checked[name] = low, high
@@ -78,12 +78,14 @@ class Vary(gym.Env[Any, Any]):
         self._open(env, ranges, arguments)
         try:
             with borrowed_globals():
-                for name, (low, high) in self.ranges.items():
-                    if low < high:
-                        self._check_takes_effect(name)
+                check_parameters(self)
         except BaseException:
-            self.close()
+            if self._maker:
+                self.close()
             raise
+        finally:
+            restore_physics(self.inner.unwrapped)
+        self._is_new = True
         self._np_random = self._np_random_seed = None  # the trials' seeds must not fix a user's episodes
 
     def _open(self, env: Any, ranges: Ranges, arguments: Mapping[str, Any]) -> None:
@@ -92,14 +94,17 @@ class Vary(gym.Env[Any, Any]):
         if is_env(source) and arguments:
             raise ArgumentError(f"The env is already made, so {next(iter(arguments))}= cannot reach it. Pass its id.")
         self._maker = None if is_env(source) else functools.partial(source, **arguments) if arguments else source
-        required = {
-            name: float(np.mean(self.ranges[name])) if not keyword.counts else int(self.ranges[name][0])
+        needed = {
+            name: self.ranges[name][0]
             for name, keyword in keywords_of(self._maker).items()
-            if keyword.own is None and name in self.ranges
+            if keyword.is_needed and name in self.ranges
         }
-        self._made_with: dict[str, float] = {}
-        self._adopt(source if self._maker is None else make(functools.partial(self._maker, **required)))
+        self._made_with: dict[str, float] | None = {}
+        self._adopt(source if self._maker is None else make(functools.partial(self._maker, **needed)))
+        restore_physics(self.inner.unwrapped)
+        self._fixed_parts = self._parts_that_cannot_vary()
         self.parameters = self._chosen_parameters()
+        self.ranges = {name: self._typed(name) for name in self.ranges}
         inner = self.inner
         self.observation_space = copy.deepcopy(inner.observation_space)
         self.action_space = copy.deepcopy(inner.action_space)
@@ -120,7 +125,7 @@ class Vary(gym.Env[Any, Any]):
                 "Vary draws parameters for each episode, which a batched env cannot take. Pass one env."
             )
         self.inner = inner
-        self._factors: MujocoFactors | None = None
+
         self._reader = live_reader(inner, "env")
         self._is_new = True
 
@@ -131,9 +136,19 @@ class Vary(gym.Env[Any, Any]):
                 raise unknown_parameter(name, known, can_remake=self._maker is not None)
         return {name: known[name] for name in self.ranges}
 
+    def _parts_that_cannot_vary(self) -> dict[str, object]:
+        spaces = {f"{name}'s shape": getattr(self.inner, f"{name}_space").shape for name in ("observation", "action")}
+        return spaces | {name: fingerprint(env_attribute(self.inner, name)) for name in ("safe_set", "unsafe")}
+
+    def _typed(self, name: str) -> tuple[float, float]:
+        """A range as two ints if the parameter counts something, and else as two floats."""
+        (low, high), counts = self.ranges[name], self.parameters[name].counts
+        whole = isinstance(low, int) if counts is None else counts and low == int(low) and high == int(high)
+        return (int(low), int(high)) if whole else (float(low), float(high))
+
     def counts(self, name: str) -> bool:
         """Whether a parameter takes whole numbers only."""
-        return bool(self.parameters[name].counts) and all(end == int(end) for end in self.ranges[name])
+        return isinstance(self.ranges[name][0], int)
 
     def _check_ranges(self) -> None:
         spaces = {"action_noise": self.action_space, "observation_noise": self.observation_space}
@@ -186,17 +201,23 @@ class Vary(gym.Env[Any, Any]):
 
     def _apply(self) -> None:
         keywords = self._of_kind("keyword")
-        if keywords != self._made_with:
-            assert self._maker is not None
-            self.inner.close()
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".*is out of date")  # it was said when the env was first made
-                self._adopt(make(functools.partial(self._maker, **keywords)))
-            self._made_with = keywords
-        set_constants(self.inner.unwrapped, self._of_kind("constant"))
-        if factors := self._of_kind("factor"):
-            self._factors = self._factors or MujocoFactors(self.inner.unwrapped)
-            self._factors.set(factors)
+        if keywords and keywords != self._made_with:
+            self._make_again(keywords)
+        set_physics(self.inner.unwrapped, self._of_kind("constant"), self._of_kind("factor"))
+
+    def _make_again(self, keywords: dict[str, float]) -> None:
+        assert self._maker is not None
+        self.inner.close()
+        with warnings.catch_warnings(), borrowed_globals():  # a constructor may seed those with a constant
+            warnings.filterwarnings("ignore", ".*is out of date")  # it was said when the env was first made
+            self._adopt(make(functools.partial(self._maker, **keywords)))
+        self._made_with = keywords
+        for part, value in self._parts_that_cannot_vary().items():
+            if value != self._fixed_parts[part]:
+                raise ArgumentError(
+                    f"The env's {part} changes with {keywords}, and a certificate has only one. Keep it fixed. A limit "
+                    "that varies can be reported in info, for unsafe= to name."
+                )
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Draw the parameters, and begin an episode. `options={"parameters": {...}}` fixes some of them."""
@@ -212,13 +233,18 @@ class Vary(gym.Env[Any, Any]):
         self._apply()
         self._actions.clear()
         keywords: dict[str, Any] = {"options": options} if options else {}
-        if seed is not None or self._is_new:
+        if seed is not None or self._is_new or self._of_kind("keyword"):
+            Noise().seed_env(self.inner, np.random.default_rng([inner_seed, 1]))  # a new env may repeat its noise
             keywords["seed"] = inner_seed
         else:  # as in a plain loop, an env in use gets no further seed
             self.inner.unwrapped.np_random = np.random.default_rng(inner_seed)
         self._is_new = False
         self._observation, info = self.inner.reset(**keywords)
-        return self._sensed(), {**info, PARAMETERS_KEY: dict(self._values)}
+        return self._sensed(), self._with_parameters(info)
+
+    def _with_parameters(self, info: dict[str, Any]) -> dict[str, Any]:
+        inner = info.get(PARAMETERS_KEY)
+        return {**info, PARAMETERS_KEY: (inner if isinstance(inner, dict) else {}) | self._values}
 
     def _disturbance(self, name: str) -> float:
         return self._values[name] if self.parameters.get(name) is DISTURBANCES[name] else 0
@@ -237,40 +263,16 @@ class Vary(gym.Env[Any, Any]):
             action = self._actions.popleft() if len(self._actions) > delay else copy.copy(self._actions[0])
         result = five_values(self.inner.step(self._noisy(action, "action_noise", self.action_space)))
         self._observation, reward, terminated, truncated, info = result
-        return self._sensed(), reward, terminated, truncated, {**info, PARAMETERS_KEY: dict(self._values)}
+        return self._sensed(), reward, terminated, truncated, self._with_parameters(info)
 
     def render(self) -> Any:
         """What the env inside renders."""
         return self.inner.render()
 
     def close(self) -> None:
-        """Close the env inside."""
+        """Give the env inside its own values back, and close it."""
+        restore_physics(self.inner.unwrapped)
         self.inner.close()
-
-    def _trial(self, name: str, share: float, seed: int, steps: int) -> list[str]:
-        """What an episode of random actions shows, with one parameter at an end and the others in the middle."""
-        fixed = {other: self._value_at(other, share if other == name else 0.5) for other in self.ranges}
-        actions = copy.deepcopy(self.action_space)
-        actions.seed(seed)
-        shown = [fingerprint(self.reset(seed=seed, options={PARAMETERS_KEY: fixed})[0])]
-        for _ in range(steps):
-            *results, info = self.step(actions.sample())
-            numbers = {key: value for key, value in info.items() if isinstance(value, int | float | np.generic)}
-            shown.append(fingerprint([results, numbers]))
-            if results[2] or results[3]:
-                break
-        return shown
-
-    def _check_takes_effect(self, name: str) -> None:
-        for seed, steps in enumerate((5, 30, *[_TRIAL_STEPS] * _TRIAL_EPISODES)):  # most show at once
-            if self._trial(name, 0, seed, steps) != self._trial(name, 1, seed, steps):
-                return
-        low, high = self.ranges[name]
-        raise ArgumentError(
-            f"{name} changes nothing in trial episodes between {low:g} and {high:g}, so any range of it would look "
-            "safe. It may need another argument, as LunarLander's wind_power needs enable_wind=True (--env-arg). "
-            "Give that, or leave it out."
-        )
 
 
 class Checked(Vary):

@@ -18,6 +18,7 @@ from safegym.problem.conditions import ConditionLike, Unsafe
 from safegym.problem.sets import SafeSet
 from safegym.sampling.problem import EnvLike
 from safegym.simulators.makers import close, env_source, is_batched, is_env, make
+from safegym.simulators.parameters import restore_physics
 from safegym.simulators.vary import Ranges, checked_ranges
 from safegym.studies import choosing, search
 from safegym.studies.checkpoints import is_path, named_policies
@@ -154,4 +155,8 @@ def envelope(
     space = search.space_of(source, ranges, nominal)
     purpose = {"name": "envelope", "ranges": ranges, "nominal": space.nominal.tolist()}
     with open_study(method.limits, placement, purpose | {"confidence": confidence, "require": require}) as study:
-        return search.run_envelope(study, source, policy, space, question, method)
+        try:
+            return search.run_envelope(study, source, policy, space, question, method)
+        finally:
+            if is_env(source):
+                restore_physics(source.unwrapped)

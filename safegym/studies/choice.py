@@ -86,7 +86,7 @@ def table_header(choice: Choice) -> tuple[str, ...]:
 def table_row(choice: Choice, name: str) -> tuple[str, ...]:
     """One policy in words."""
     row = choice.table[name]
-    standing = "dropped early" if row.dropped_early else "close rival"
+    standing = "not run" if not row.n_episodes else "dropped early" if row.dropped_early else "close rival"
     standing = "chosen" if name == choice.best else standing if name in choice.contenders else "shown less safe"
     return name, f"{row.n_failed:,} of {row.n_episodes:,}", f"{percent(row.low)} to {percent_up(row.high)}", standing
 
@@ -121,5 +121,5 @@ def _about_the_others(choice: Choice) -> str:
     if not others:
         return "Every other policy is shown to be less safe." if len(choice.table) > 1 else ""
     early = len(others) - len(rivals)
-    parts = [listed(rivals)] * bool(rivals) + [f"the {early} marked as dropped early"] * bool(early)
+    parts = [listed(rivals)] * bool(rivals) + [f"the {early} that ran too few episodes"] * bool(early)
     return f"It cannot be told from {', nor from '.join(parts)}."

@@ -98,7 +98,7 @@ class _Contest:
         except KeyboardInterrupt:
             self.study.interrupted = True
         except SafeGymError as error:
-            if name in self.training_steps or not (set(self.trials) - {name}):
+            if trial.was_opened or not (set(self.trials) - {name}):
                 raise
             del self.trials[name]
             self.unusable[name] = str(error)
@@ -188,7 +188,7 @@ def run_choice(
             high=high,
             training_step=(checkpoint_steps(file) if file else None) or contest.training_steps.get(name),
             file=file,
-            dropped_early=name not in (best, *contest.finalists),
+            dropped_early=name not in (best, *contest.finalists) or not len(trial),
         )
 
     return Choice(

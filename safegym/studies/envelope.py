@@ -28,6 +28,7 @@ class Envelope(Result):
         failures: Up to 200 failed episodes of all stages, the nearest to the nominal point first, each with its
             `parameters`, `seed` and `step`.
         points, failed: The parameters of the first 6,000 episodes, and whether each failed.
+        shortfalls: What kept a box from being certified, in words.
         steps: The simulator steps of all stages.
         interrupted: Whether Ctrl-C ended it.
     """
@@ -43,6 +44,7 @@ class Envelope(Result):
     failures: Sequence[Failure]
     points: Sequence[Sequence[float]]
     failed: Sequence[bool]
+    shortfalls: Sequence[str]
     steps: int
     interrupted: bool
 
@@ -91,10 +93,11 @@ def _why_there_is_no_box(found: Envelope, required: str) -> str:
             f"No box was certified: the nominal point ({point}) itself MISSES the requirement of {required}. There, "
             f"{episode_sentences.guarantee(at_nominal)} Ask for less, or give another nominal point."
         )
+    remedy = " ".join([*found.shortfalls, "Raise the budget, or ask for less."])
     cause = "before Ctrl-C" if found.interrupted else "within the budget"
     return (
         f"No box was certified at {required} {cause}. At the nominal point ({point}), {at_nominal.n_failed:,} of "
-        f"{at_nominal.n_episodes:,} episodes failed. Raise the budget, or ask for less."
+        f"{at_nominal.n_episodes:,} episodes failed. {remedy}"
     )
 
 

@@ -38,8 +38,9 @@ class Space:
         return Space(tuple(ranges), low, high, np.array([nominal[name] for name in ranges], float), np.array(counts))
 
     def ranges(self, low: Array, high: Array) -> dict[str, tuple[float, float]]:
-        """A box by its names."""
-        return dict(zip(self.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+        """A box by its names. The ends of a parameter that counts are ints."""
+        kinds = [int if counts else float for counts in self.counts]
+        return {name: (kinds[index](low[index]), kinds[index](high[index])) for index, name in enumerate(self.names)}
 
     def distances(self, points: Array) -> Array:
         """From the nominal point toward each face, as a share of the way there: (points, parameters, 2)."""

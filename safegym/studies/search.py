@@ -16,7 +16,8 @@ from safegym.helpers.validation import Array, number
 from safegym.methods.episode_findings import Failure
 from safegym.methods.episodes import Episodes
 from safegym.simulators.makers import is_env
-from safegym.simulators.vary import PARAMETERS_KEY, Checked, Ranges, Vary
+from safegym.simulators.parameter_trials import PARAMETERS_KEY
+from safegym.simulators.vary import Checked, Ranges, Vary
 from safegym.stats.binomial import complement
 from safegym.studies.envelope import Envelope
 from safegym.studies.risk_map import RiskMap, Space
@@ -79,6 +80,7 @@ class _Search:
         self.space = space
         self.allowed = complement(method.require)
         self.trials: list[Trial] = []
+        self.shortfalls: list[str] = []
         self._env = env
         self._policy = policy
         self._question = question
@@ -132,6 +134,17 @@ class _Search:
             trial.extend(0, is_last=True)
             self.trials.append(trial)
             return trial.certificate(run, self._method.confidence)
+
+    def can_afford_a_box(self) -> bool:
+        """Whether the budget could certify even a box in which nothing fails."""
+        least_delta = _TRIES[0] * complement(self._method.confidence)
+        episodes = math.ceil(math.log(least_delta) / math.log1p(-self.allowed))
+        steps = int(episodes * self.trials[0].tally.lengths.mean())
+        if steps > self.study.left[0]:
+            self.shortfalls.append(
+                f"A box needs over {episodes:,} episodes, or about {steps:,} steps, beside the search."
+            )
+        return not self.shortfalls
 
     def _affordable(self, cost: float, share: float) -> int:
         return int(share / max(cost, 1e-12))
@@ -189,6 +202,9 @@ class _Search:
             self.trials.append(trial)
             if last is None or last[1].requirement == "met":
                 break
+            self.shortfalls.append(
+                f"In a box that was tried, {trial.failed.sum():,} of {len(trial):,} episodes failed."
+            )
         return last
 
     def _run_while_it_is_promising(self, trial: Trial, is_the_last_try: bool) -> None:
@@ -230,7 +246,7 @@ def run_envelope(
     """Search for a box, and certify it. `method` has the confidence of the whole study, and the requirement."""
     search, last = _Search(study, env, policy, space, question, method), None
     at_nominal = search.try_the_nominal_point()
-    if at_nominal.requirement != "missed":
+    if at_nominal.requirement != "missed" and search.can_afford_a_box():
         try:
             search.explore()
             last = search.certify()
@@ -256,6 +272,7 @@ def run_envelope(
         failures=search.failures(),
         points=search.points[: 2 * _MOST_SEARCHED].tolist(),
         failed=search.failed[: 2 * _MOST_SEARCHED].tolist(),
+        shortfalls=search.shortfalls,
         steps=study.steps,
         interrupted=study.interrupted,
     )

@@ -41,6 +41,7 @@ class Trial:
         self.steps = 0
         self.seconds = 0.0
         self.slots = 1
+        self.was_opened = False
         self._study = study
         self._name = name
         self._system = system
@@ -85,6 +86,7 @@ class Trial:
     def turn(self) -> Iterator[Run]:
         """Open its env and its policy for a block."""
         with open_run(*self._system(), self._question, self._study.placement_of(self._name)) as run:
+            self.was_opened = True
             if self._episodes is None:
                 self._episodes = EpisodeRun(run, {"name": "trial"}, series=self._series)
                 self._forget(run.problem.dimension)

@@ -1,6 +1,7 @@
 """`Vary` is an ordinary env, and each of its parameters takes effect."""
 
 import functools
+import time
 
 import gymnasium as gym
 import numpy as np
@@ -100,3 +101,68 @@ def test_replay_and_workers_follow_the_seed():
     certificate = safegym.certify(make, balance, method=method, seed=0)
     assert safegym.certify(make, balance, method=method, seed=0, workers=2).failures == certificate.failures
     assert "recurred" in str(safegym.replay(certificate, make, balance)) and certificate.provenance["time_limit"] == 500
+
+
+def test_a_live_env_keeps_its_own_values():
+    hopper, pole = gym.make("Hopper-v5", max_episode_steps=3), gym.make("CartPole-v1")
+    masses = hopper.unwrapped.model.body_mass.copy()
+    for _ in range(2):
+        factor = Vary(hopper, {"mass": (1.5, 2)}).reset(seed=0)[1]["parameters"]["mass"]
+        assert hopper.unwrapped.model.body_mass == pytest.approx(factor * masses)
+    safegym.envelope(hopper, lambda obs: np.zeros(3), {"mass": (1.5, 2)}, require=0.5, budget=300, seed=0)
+    assert hopper.unwrapped.model.body_mass == pytest.approx(masses)
+    Vary(pole, {"masspole": (1, 2)})
+    assert (pole.unwrapped.masspole, pole.unwrapped.total_mass) == (0.1, 1.1)
+
+
+class SeededOnce(Slope):
+    def __init__(self, colour=0.5):
+        super().__init__(colour=colour)
+        self.rng = np.random.default_rng(0)
+        np.random.seed(0)
+
+    def step(self, action):
+        return np.zeros(1), 0.0, bool(self.rng.random() < 0.2 or np.random.random() < 0.25), True, {}
+
+
+def test_an_env_that_is_made_again_does_not_repeat_its_noise():
+    certificate = safegym.certify(Vary(SeededOnce, {"colour": (0, 1)}), method=safegym.Episodes(episodes=300), seed=0)
+    assert near(certificate.n_failed, 300, 0.4) and not certificate.doubts
+
+
+class Alternating(Slope):
+    def reset(self, *, seed=None, options=None):
+        self.wind = 1 - self.wind
+        return super().reset(seed=seed)
+
+
+class Walled(Slope):
+    def __init__(self, colour=0.5):
+        super().__init__(colour=colour)
+        self.safe_set = safegym.Box([-9], [9 + colour])
+
+
+class Timed(Slope):
+    def __init__(self, colour=0.5):
+        super().__init__()
+        self.rng = np.random.default_rng()
+
+    def step(self, action):
+        return self.rng.random(1), 0.0, False, True, {"seconds": time.perf_counter()}
+
+
+@pytest.mark.parametrize(
+    ("env", "message"), [(Alternating, "only first episodes"), (Walled, "safe_set changes"), (Timed, "changes nothing")]
+)
+def test_a_keyword_whose_range_would_mislead_is_refused(env, message):
+    with pytest.raises(ValueError, match=message):
+        Vary(env, {"colour": (0, 1)})
+
+
+def test_whole_numbers_are_said_and_float_ends_ask_for_all_between():
+    def make(load=0):
+        return Slope(load)
+
+    assert type(Vary(make, {"load": (0.0, 1.0)}).reset()[1]["parameters"]["load"]) is float
+    certificate = safegym.certify(Vary(make, {"load": (0, 1)}), method=safegym.Episodes(episodes=20), seed=0)
+    assert "load from 0 to 1 in whole numbers" in str(certificate)

@@ -68,6 +68,8 @@ def test_workers_and_a_resumed_folder_give_the_same_choice(tmp_path, drawn):
     assert chosen([0.3, 0.1, 0.2], episodes=300, workers=2, run_dir=tmp_path).table == plain.table
     drawn.clear()
     assert chosen([0.3, 0.1, 0.2], episodes=300, run_dir=tmp_path).table == plain.table and not drawn
+    with pytest.raises(ValueError, match="different policy"):
+        chosen([0.3, 0.1, 0.9], episodes=300, run_dir=tmp_path)
     with pytest.raises(ValueError, match="different method"):
         chosen([0.3, 0.1], episodes=300, run_dir=tmp_path)
 

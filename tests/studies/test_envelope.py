@@ -59,6 +59,11 @@ def test_workers_and_a_resumed_folder_give_the_same_box(tmp_path, drawn):
     assert small().ranges == first.ranges
 
 
+def test_a_budget_that_cannot_suffice_is_not_spent():
+    found = search(SLOPE_RANGES, require=0.9999, seed=0)
+    assert found.ranges is None and found.steps < 100 and "A box needs over 51,158 episodes" in str(found)
+
+
 def test_bad_input_is_refused():
     with pytest.raises(ValueError, match="1 to 12 names"):
         search({str(index): (0, 1) for index in range(13)})
