@@ -16,7 +16,7 @@ from safegym.simulators.vary import Ranges
 
 _POWERS = (0.5, 1, 3)
 _RIDGE = 1e-3
-_EVIDENCE = 4.0  # the log-likelihood that a face must add, or it is taken to be harmless
+
 _STEPS_A_FACE = 50
 _POINTS = 1024
 
@@ -96,7 +96,7 @@ class RiskMap:
         while (used := weights.any(axis=2)).any():
             faces = np.eye(used.size, dtype=bool)[used.ravel()].reshape(-1, *used.shape)
             simpler = min((_fitted(features, failed, used & ~face) for face in faces), key=lambda fit: fit[2])
-            if simpler[2] - loss > _EVIDENCE:
+            if simpler[2] - loss > math.log(len(failed)) / 2:  # the Bayesian information criterion
                 break
             intercept, weights, loss = simpler
         return RiskMap(space, intercept, weights)

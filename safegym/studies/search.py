@@ -34,6 +34,7 @@ _ROUNDS = 4
 _MOST_SEARCHED = 3000  # episodes
 _SEARCHED_RISK = 0.2
 _AIMS = (0.7, 0.55, 0.4, 0.25)  # a box's expected risk, as a share of the risk that is allowed
+_LEAST_TO_GIVE_UP = 3  # failures
 _KEPT_FAILURES = 200
 
 
@@ -174,16 +175,20 @@ class _Search:
     def _box(self, name: str, aim: float) -> list[list[float]]:
         return self.study.decided(name, lambda: [side.tolist() for side in self.fit().box(aim)])
 
+    def _episodes_to_certify(self, risk: float, share_of_delta: float) -> float:
+        """About how many a box of this risk takes."""
+        information = special.rel_entr(risk, self.allowed) + special.rel_entr(1 - risk, 1 - self.allowed)
+        evidence = 3 - math.log(share_of_delta * complement(self._method.confidence))
+        return evidence / float(information) if risk < self.allowed else math.inf
+
     def _aim(self, share_of_delta: float, attempt: int) -> float:
         """The highest expected risk that the budget leaves ample room to certify. Each further try halves it."""
         model, allowed = self.fit(), self.allowed
         least = min(float(model.risk(self.space.nominal[None])[0]), allowed)
         episodes = (1 - self.study.share_spent) / self.trials[0].cost
-        evidence = 3 - math.log(share_of_delta * complement(self._method.confidence))
         for share in _AIMS:
             aim = least + share * (allowed - least)
-            information = special.rel_entr(aim, allowed) + special.rel_entr(1 - aim, 1 - allowed)
-            if episodes * information > 3 * evidence:
+            if episodes > 3 * self._episodes_to_certify(aim, share_of_delta):
                 break
         return least + (aim - least) * 0.5**attempt
 
@@ -196,7 +201,7 @@ class _Search:
             aim = self.study.decided(f"aim {attempt}", functools.partial(self._aim, share_of_delta, attempt))
             model, trial = self.fit(), self._trial(f"box{attempt}", self._box(f"try {attempt}", aim), share_of_delta)
             with trial.turn() as run:
-                self._run_while_it_is_promising(trial, is_the_last_try=attempt == len(_TRIES) - 1)
+                self._run_while_it_is_promising(trial, attempt)
                 if len(trial):
                     last = trial, trial.certificate(run, self._method.confidence), model
             self.trials.append(trial)
@@ -207,15 +212,18 @@ class _Search:
             )
         return last
 
-    def _run_while_it_is_promising(self, trial: Trial, is_the_last_try: bool) -> None:
+    def _run_while_it_is_promising(self, trial: Trial, attempt: int) -> None:
+        """Give a box up once the budget would not certify it at its rate so far, if another could still be tried."""
         count = math.ceil(2 / self.allowed)
         while True:
             trial.extend(count)
-            expected = self.allowed * len(trial)
-            is_hopeless = trial.maybe_failed.sum() >= max(expected + 1, 4) or (
-                expected > 10 and trial.maybe_failed.sum() > 0.85 * expected
-            )
-            if len(trial) < count or trial.is_settled or (is_hopeless and not is_the_last_try):
+            if len(trial) < count or trial.is_settled:
+                break
+            affordable = functools.partial(self._affordable, trial.cost, 1 - self.study.share_spent)
+            more, failures = self.study.decided(f"room {attempt} {count}", affordable), trial.maybe_failed.sum()
+            needed = self._episodes_to_certify((failures - 0.5).clip(0) / count, _TRIES[attempt])
+            has_another_try = attempt + 1 < len(_TRIES) and more > self._episodes_to_certify(0, _TRIES[attempt + 1])
+            if failures >= _LEAST_TO_GIVE_UP and needed > count + more and has_another_try:
                 break
             count = math.ceil(1.25 * count)
         trial.extend(0, is_last=True)
