@@ -14,11 +14,12 @@ from scipy import optimize, special
 from safegym.helpers.validation import Array
 from safegym.simulators.vary import Ranges
 
-_POWERS = (0.5, 1, 3)
+# The log-odds may bend upward at each of these distances, so they can stay flat up to a cliff.
+_KNOTS = np.array([0, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7])
 _RIDGE = 1e-3
 
-_STEPS_A_FACE = 50
-_POINTS = 1024
+_STEPS_A_FACE = 100
+_POINTS = 512
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,7 +61,7 @@ class Space:
 
 
 def _features(space: Space, points: Array) -> Array:
-    return np.asarray(space.distances(points)[..., None] ** np.array(_POWERS))
+    return np.asarray((space.distances(points)[..., None] - _KNOTS).clip(0))
 
 
 def _fitted(features: Array, failed: Array, used: Array) -> tuple[float, Array, float]:
@@ -75,7 +76,7 @@ def _fitted(features: Array, failed: Array, used: Array) -> tuple[float, Array, 
     bounds = [(None, None)] + [(0, None)] * (columns.shape[1] - 1)
     best = optimize.minimize(loss, np.zeros(columns.shape[1]), jac=True, bounds=bounds, method="L-BFGS-B")
     weights = np.zeros(features.shape[1:])
-    weights[used] = best.x[1:].reshape(-1, len(_POWERS))
+    weights[used] = best.x[1:].reshape(-1, len(_KNOTS))
     return float(best.x[0]), weights, float(best.fun)
 
 
@@ -114,10 +115,6 @@ class RiskMap:
         """Fixed points of the unit cube, evenly spread along each axis."""
         even = np.tile((np.arange(_POINTS)[:, None] + 0.5) / _POINTS, len(self.space.names))
         return np.random.default_rng(0).permuted(even, axis=0)
-
-    def mean_risk(self, low: Array, high: Array) -> float:
-        """The chance of failure that it expects over a box."""
-        return float(self.risk(self.space.spread_over(low, high, self._shares)).mean())
 
     def effects(self) -> dict[str, float]:
         """Each parameter's share of the spread of the log-odds over the whole ranges."""

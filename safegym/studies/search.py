@@ -29,11 +29,11 @@ MAX_SEARCHED = 12
 
 _TRIES = (0.6, 0.25, 0.1)  # the share of δ for each box that is tried; the rest is the nominal point's
 _NOMINAL_EPISODES = 16
-_NOMINAL_SHARE, _SEARCH_SHARE = 0.25, 0.36  # of the budget
+_NOMINAL_SHARE, _SEARCH_SHARE = 0.25, 0.33  # of the budget
 _ROUNDS = 4
 _MOST_SEARCHED = 3000  # episodes
-_SEARCHED_RISK = 0.2
-_AIMS = (0.7, 0.55, 0.4, 0.25)  # a box's expected risk, as a share of the risk that is allowed
+_SEARCHED_RISK = 0.1
+_AIMS = (0.7, 0.55, 0.42, 0.32)  # a box's expected risk, as a share of the risk that is allowed
 _LEAST_TO_GIVE_UP = 3  # failures
 _KEPT_FAILURES = 200
 
