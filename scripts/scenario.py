@@ -79,7 +79,7 @@ def _plan(makers, options):
     with makers[0]() as env:
         method, length = shared.method_from(options, env.unwrapped.paper_settings), env.spec.max_episode_steps
         if isinstance(method, safegym.Episodes):
-            steps, guarantee = method.step_limit or (method.episodes or 0) * length, "the failure rate of an episode"
+            steps, guarantee = method.limits.steps or (method.episodes or 0) * length, "the failure rate of an episode"
         else:
             plan = method.plan(env.observation_space.shape[0])
             steps, guarantee = plan.steps, plan.guarantee()

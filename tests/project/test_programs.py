@@ -52,6 +52,8 @@ def test_a_scenario_runs_on_the_built_in_model(script, options, picture, tmp_pat
         ("policy", ["--quick"], "| `Exact`, 64 copies"),
         ("long_runs", ["--quick"], "| CSV of 20,000 rows: Calibrated"),
         ("episodes", ["--seeds=1", "--budget=10000", "--fresh=5"], "| CarFollowing | 20 |"),
+        ("choose", ["--trials=1", "--runs=0"], "| All equal | 0.8 |"),
+        ("envelope", ["--trials=1"], "| 1 | 1 |"),
         ("logs", ["--rows=10000"], "| Parquet, 100,000 rows |"),
         ("tightness", ["--seeds=1", "--states=200", "--only=Vincent"], "| Vincent | 1 of 1 |"),
     ],
