@@ -82,6 +82,7 @@ class _Search:
         self.allowed = complement(method.require)
         self.trials: list[Trial] = []
         self.shortfalls: list[str] = []
+        self._models: dict[int, RiskMap] = {}  # by the trials that each has seen
         self._env = env
         self._policy = policy
         self._question = question
@@ -118,7 +119,9 @@ class _Search:
 
     def fit(self) -> RiskMap:
         """The model of all episodes so far."""
-        return RiskMap.fit(self.space, self.points, self.failed)
+        if len(self.trials) not in self._models:
+            self._models[len(self.trials)] = RiskMap.fit(self.space, self.points, self.failed)
+        return self._models[len(self.trials)]
 
     def try_the_nominal_point(self) -> EpisodeCertificate:
         """A few episodes there; and while they fail too often, more, until that is settled."""
