@@ -2,7 +2,8 @@
 
 import argparse
 import importlib.util
-import resource
+import re
+from pathlib import Path
 
 import gymnasium as gym
 import numpy as np
@@ -66,7 +67,8 @@ def whole_run(make, policy, steps):
 def peak(make, policy, steps):
     """This process's peak in MB, after a whole call."""
     whole_run(make, policy, steps)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    # Linux's own count, since `getrusage` starts from the size of the process that started this one.
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
 def row(name, make, policy, steps):
