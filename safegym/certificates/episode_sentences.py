@@ -57,9 +57,7 @@ def first_cautions(certificate: EpisodeCertificate) -> list[str]:
     record, found = certificate.provenance, list(certificate.doubts)
     if record.get("replay_caution"):
         found.append(record["replay_caution"])
-    if record.get("ranges"):
-        ranges = phrases.ranges(record["ranges"])
-        found.append(f"That is an average over {ranges}, drawn uniformly. Some of those values may be far less safe.")
+    found += phrases.about_ranges(certificate, "That")
     if certificate.steps_covered:
         found.append(
             f"The env did not end every episode, so safegym truncated them after {certificate.steps_covered:,} steps. "

@@ -52,7 +52,17 @@ def notes(certificate: Certificate) -> list[str]:
     word = [f"It rests on your word that the logged {units} independent draws from one distribution."]
     chosen = record.get("chosen_among", 1)
     choosing = [f"This policy was chosen among {chosen:,}, and the bounds allow for that."] * (chosen > 1)
-    return [*(word if record["env"] is None else ()), *choosing, *record["notes"]]
+    varied = [] if certificate.episode_safety else about_ranges(certificate, "Each bound")
+    return [*(word if record["env"] is None else ()), *choosing, *varied, *record["notes"]]
+
+
+def about_ranges(certificate: Certificate, subject: str) -> list[str]:
+    """That a figure is an average, if the env's parameters vary."""
+    if not (varied := certificate.provenance.get("ranges")):
+        return []
+    return [
+        f"{subject} is an average over {ranges(varied)}, drawn uniformly. Some of those values may be far less safe."
+    ]
 
 
 def between(interval: Sequence[float]) -> str:

@@ -8,7 +8,6 @@ from safegym.certificates import phrases
 from safegym.report import commands, episode_page, markup, page
 from safegym.report.markup import Markup, facts, image, paragraphs, png_of, table, tag
 from safegym.report.study_plots import plot_result
-from safegym.stats.binomial import percent
 from safegym.studies import choice as choices
 from safegym.studies import envelope as envelopes
 from safegym.studies.choice import Choice
@@ -68,7 +67,7 @@ def envelope_page(found: Envelope, file: str | None = None, frames: Sequence[Mar
     certificate = found.certificate or found.at_nominal
     headline, mood = "No range is certified", "bad"
     if found.certificate:
-        headline = f"On average over the box, at least {percent(certificate.episode_safety[0])} of episodes are safe"
+        headline = f"On average over the box, {episode_page.headline(certificate, poor=0).lower()}"
         mood = page.mood_of(certificate)
     first = [
         tag("p", f"For {phrases.subject(certificate)}. {page.dated(certificate)}"),

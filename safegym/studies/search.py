@@ -135,7 +135,7 @@ class _Search:
                     break
                 count += more
                 trial.extend(count)
-            trial.extend(0, is_last=True)
+            trial.extend(len(trial), is_last=True)
             self.trials.append(trial)
             return trial.certificate(run, self._method.confidence)
 
@@ -229,7 +229,7 @@ class _Search:
             if failures >= _LEAST_TO_GIVE_UP and needed > count + more and has_another_try:
                 break
             count = math.ceil(1.25 * count)
-        trial.extend(0, is_last=True)
+        trial.extend(len(trial), is_last=True)
 
     def failures(self) -> list[Failure]:
         """The search's failed episodes, the nearest to the nominal point first."""

@@ -166,3 +166,9 @@ def test_whole_numbers_are_said_and_float_ends_ask_for_all_between():
     assert type(Vary(make, {"load": (0.0, 1.0)}).reset()[1]["parameters"]["load"]) is float
     certificate = safegym.certify(Vary(make, {"load": (0, 1)}), method=safegym.Episodes(episodes=20), seed=0)
     assert "load from 0 to 1 in whole numbers" in str(certificate)
+
+
+def test_a_bound_for_single_states_says_that_it_is_an_average_too():
+    varied = Vary(functools.partial(Coin, 0), {"action_noise": (0, 1e-9), "observation_noise": (0, 0)})
+    certificate = safegym.certify(varied, method=safegym.Exact(0.7, 0.7, 0.9), seed=0)
+    assert "Each bound is an average over action_noise from 0" in str(certificate)
