@@ -71,11 +71,7 @@ def _print_moments(rows: list[tuple[Any, float, str]], first: int = 0) -> None:
 @text_option("--steps", "N", "The most steps to take. At least 0.", "10", type=int)
 @text_option("--state", "X,Y", "The state to start at.", "where reset does")
 @flags.policy_flags
-@flags.failure_flags
-@flags.endings_flag
-@flags.env_flags
-@flags.states_flag
-@flags.horizon_flag
+@flags.question_flags
 @flags.seed_flag
 @flags.json_flag
 @flags.method_flags

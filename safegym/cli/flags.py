@@ -192,6 +192,7 @@ states_flag = text_option(
 horizon_flag = text_option(
     "--horizon", "N", "The steps that a bound looks ahead. From 1 to 100,000.", "1; up to 20 for episodes", type=int
 )
+question_flags = together(failure_flags, endings_flag, env_flags, states_flag, horizon_flag)
 seed_flag = text_option("--seed", "N", "Fixes the result. At least 0.", "fresh, and recorded", type=int)
 running_flags = together(
     seed_flag,

@@ -123,11 +123,7 @@ def plan(**options: Any) -> None:
 @click.command()
 @click.argument("env", required=False)
 @flags.policy_flags
-@flags.failure_flags
-@flags.endings_flag
-@flags.env_flags
-@flags.states_flag
-@flags.horizon_flag
+@flags.question_flags
 @flags.seed_flag
 @flags.data_flags
 def check(**options: Any) -> None:

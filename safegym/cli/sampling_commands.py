@@ -115,11 +115,7 @@ def _as_json(certificate: Certificate) -> str:
 @click.command(cls=flags.Grouped)
 @click.argument("env", required=False)
 @flags.policy_flags
-@flags.failure_flags
-@flags.endings_flag
-@flags.env_flags
-@flags.states_flag
-@flags.horizon_flag
+@flags.question_flags
 @flags.vary_flag
 @text_option(
     "--require",
@@ -170,11 +166,7 @@ def certify(**options: Any) -> int:
 @text_option("--n-states", "N", "The states to record transitions of. At least 1.", "10,000", type=int)
 @text_option("--n-draws", "N", "The successors of each state. From 1 to 10^6.", "1", type=int)
 @flags.policy_flags
-@flags.failure_flags
-@flags.endings_flag
-@flags.env_flags
-@flags.states_flag
-@flags.horizon_flag
+@flags.question_flags
 @flags.running_flags
 def collect(**options: Any) -> None:
     """Record whole episodes of ENV, or independent transitions, for `certify --data`."""

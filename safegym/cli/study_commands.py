@@ -49,12 +49,8 @@ def _policies(options: Options) -> dict[str, Any]:
 @click.argument("places", metavar="[FOLDER] [ENV]", nargs=-1)
 @text_option("--policy", "PATH", "One policy, as for certify. Repeat it for each.", "those in FOLDER", multiple=True)
 @flags.model_flags
-@flags.failure_flags
-@flags.endings_flag
-@flags.env_flags
+@flags.question_flags
 @flags.vary_flag
-@flags.states_flag
-@flags.horizon_flag
 @text_option("--budget", "N", "The most simulator steps over all policies. From 1 to 10^10.", "1,000,000", type=int)
 @text_option("--episodes", "N", "The most episodes over all policies. From 1 to 10^8.", "no limit", type=int)
 @text_option("--seconds", "X", "The most time over all policies. Above 0.", "no limit", type=float)
@@ -113,11 +109,7 @@ def choose(**options: Any) -> int:
 @text_option("--require", "P", "The chance of a safe episode over the box. Between 0 and 1.", "0.95", type=float)
 @text_option("--budget", "N", "The most simulator steps to spend. From 1 to 10^10.", "400,000", type=int)
 @_confidence_flag
-@flags.failure_flags
-@flags.endings_flag
-@flags.env_flags
-@flags.states_flag
-@flags.horizon_flag
+@flags.question_flags
 @flags.output_flags
 @flags.running_flags
 def envelope(**options: Any) -> int:
