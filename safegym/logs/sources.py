@@ -15,7 +15,7 @@ from safegym.errors import ArgumentError, SafeGymError
 from safegym.helpers.fingerprints import fingerprint
 from safegym.helpers.validation import MAX_HORIZON, integer
 from safegym.logs.boundaries import Ordered, has_episodes, in_order
-from safegym.logs.columns import Layout, Needs, read_log
+from safegym.logs.columns import Layout, Needs
 from safegym.logs.draws import RecordedSource
 from safegym.logs.endings import JudgedEpisodes, judge_episodes
 from safegym.logs.episodes import LoggedEpisodes
@@ -23,6 +23,7 @@ from safegym.logs.formats.files import damaged, open_path
 from safegym.logs.formats.objects import object_table
 from safegym.logs.formats.tables import Table
 from safegym.logs.log import Log
+from safegym.logs.reading import read_log
 from safegym.logs.rows import read_rows
 from safegym.logs.transitions import arrange
 from safegym.logs.verdicts import transition_endings
