@@ -8,11 +8,12 @@ import pytest
 import yaml
 from sb3_contrib import ARS, CrossQ, MaskablePPO
 from sb3_contrib.common.wrappers import TimeFeatureWrapper
-from stable_baselines3 import PPO
+from stable_baselines3 import A2C, PPO
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import safegym
+from safegym.policies.sb3.zoo_wrappers import WithoutContactForces
 from safegym.sb3 import load_agent
 from tests.policies.test_sb3 import trained
 from tests.systems import FEW, Coin, python
@@ -143,3 +144,38 @@ def test_returns_far_from_the_folders_record_are_warned_of(folder):
     agent = load_agent(folder)
     with pytest.warns(safegym.SafeGymWarning, match="folder records 905"):
         safegym.certify(agent.env, agent.policy, method=safegym.Episodes(episodes=8), seed=0)
+
+
+@pytest.mark.parametrize("normalised", [False, True])
+@pytest.mark.parametrize("timed", [False, True])
+def test_contact_forces_that_were_always_zero_stay_zero(tmp_path, normalised, timed):
+    def as_in_training():
+        env = WithoutContactForces(gym.make("Ant-v4", use_contact_forces=True))
+        return TimeFeatureWrapper(env) if timed else env
+
+    settings = tmp_path / "Ant-v3_1/Ant-v3"
+    settings.mkdir(parents=True)
+    envs = make_vec_env(as_in_training)
+    envs = VecNormalize(envs) if normalised else envs
+    A2C("MlpPolicy", envs, n_steps=150, seed=0, device="cpu").learn(150).save(settings.with_suffix(".zip"))
+    config = {
+        "policy": "MlpPolicy",
+        "normalize": normalised,
+        "env_wrapper": ["sb3_contrib.common.wrappers.TimeFeatureWrapper"] * timed,
+    }
+    (settings / "config.yml").write_text(yaml.safe_dump(config))
+    (settings / "args.yml").write_text("env: Ant-v3")
+    if normalised:
+        envs.save(settings / "vecnormalize.pkl")
+    env = load_agent(settings.parent).env()
+    env.reset(seed=0)
+    observations = np.array([env.step(np.zeros(8))[0] for _ in range(40)])
+    assert env.unwrapped.contact_forces.any() and not observations[:, 27:111].any()
+
+
+def test_a_zip_of_sbx_acts_as_its_model_does(tmp_path):
+    model = pytest.importorskip("sbx").PPO("MlpPolicy", "Pendulum-v1", seed=0)
+    model.save(tmp_path / "model.zip")
+    observation = np.array([0.6, 0.8, 1], dtype=np.float32)
+    expected = model.predict(observation, deterministic=True)[0]
+    assert safegym.SB3Policy(tmp_path / "model.zip").predict(observation)[0] == pytest.approx(expected, abs=1e-6)

@@ -94,9 +94,12 @@ def _saw_no_contact_forces(env_id: str, policy: SB3Policy) -> bool:
     if env_id.partition("-")[0] not in _WITH_CONTACT_FORCES:
         return False
     if policy.statistics is not None and policy.statistics.norm_obs:
-        return bool(np.all(policy.statistics.obs_rms.var[-CONTACT_FORCES:] < 1e-6))
-    last = getattr(policy.model, "_last_obs", None)
-    return isinstance(last, np.ndarray) and not last[..., -CONTACT_FORCES:].any()
+        zero = policy.statistics.obs_rms.var < 1e-6
+    else:
+        last = getattr(policy.model, "_last_obs", None)
+        zero = ~last.any(axis=0) if isinstance(last, np.ndarray) else np.empty(0, dtype=bool)
+    # They lie together, but not always at the end: a wrapper may add to the observation, as with the time left.
+    return bytes([True] * CONTACT_FORCES) in zero.tobytes()
 
 
 def _fitting_env(env_id: str, arguments: dict[str, Any], wrappers: Wrappers, policy: SB3Policy) -> EnvMaker:
