@@ -52,8 +52,12 @@ def _declared_mode(env: Any) -> AutoresetMode | None:
     if is_a(env, "stable_baselines3", "VecEnv"):
         return AutoresetMode.SAME_STEP
     base = layers(env)[-1]
-    # Some releases of Gymnasium keep the mode in metadata that all vector envs of one class share.
-    mode = getattr(base, "autoreset_mode", None) or (getattr(env, "metadata", None) or {}).get("autoreset_mode")
+    # Up to Gymnasium 1.3, a vector env writes its mode into its sub-envs' metadata, which a whole class shares.
+    # So an attribute comes first, and the metadata that all envs inherit declares nothing.
+    metadata = getattr(env, "metadata", None) or {}
+    mode = getattr(base, "autoreset_mode", None)
+    if mode is None and metadata is not gym.Env.metadata:
+        mode = metadata.get("autoreset_mode")
     if mode is None and not isinstance(base, gym.vector.VectorEnv):
         return AutoresetMode.SAME_STEP
     return None if mode is None else AutoresetMode(mode)
@@ -105,11 +109,12 @@ class BatchedEnv:
             self.reset(self._seed)
         elif self.mode == AutoresetMode.DISABLED and (self._ended | wanted).any():
             self.reset(None, {"reset_mask": self._ended | wanted})
-        elif wanted.any() and not (running.any() or self._skipping or self._ready(wanted).any()):
+        elif not (np.count_nonzero(running) or self._skipping or self._ready(wanted).any()) and wanted.any():
             self.reset(None)  # it is quicker than waiting for episodes that no longer count
-        ready = self._ready(wanted)
-        started, self.started = self.started, None
-        if started is None or not ready.any():
+        if self.started is None:
+            return None
+        ready, started, self.started = self._ready(wanted), self.started, None
+        if not ready.any():
             return None
         self._skipping = False
         started.live = ready
@@ -172,7 +177,7 @@ class BatchedEnv:
         step.state = self._states(step)
         step.lost = self.loses_last and ended
         self._ended = ended
-        if self.mode == AutoresetMode.NEXT_STEP and was_ended.any():
+        if self.mode == AutoresetMode.NEXT_STEP and np.count_nonzero(was_ended):
             step.live = ~was_ended
             self._ended = ended & step.live
             self.started = self._first_steps(observations, info, was_ended, step.state)

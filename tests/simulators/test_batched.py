@@ -1,6 +1,7 @@
 """Batched envs of every convention, on a system whose failures are short and whose risk is known."""
 
 import functools
+import importlib
 
 import gymnasium as gym
 import numpy as np
@@ -87,6 +88,36 @@ class OnTensors(gym.Env):
         return {"policy": torch.as_tensor(observations)}, *map(torch.as_tensor, results), self.extras
 
 
+class Pool:
+    """In the style of EnvPool: no base class, no declared mode, one slot's spaces, and a seed only when it is made."""
+
+    single_observation_space = single_action_space = observation_space = action_space = ONE
+    num_envs = 16
+
+    def __init__(self):
+        self.inner, self.metadata = Doomed(16, AutoresetMode.NEXT_STEP), {"autoreset_mode": AutoresetMode.NEXT_STEP}
+        self.inner.reset(seed=1)
+
+    def reset(self, *, seed=None, options=None):
+        return self.inner.reset()[0], {"env_id": np.arange(16), "players": {"env_id": np.arange(16)}}
+
+    def step(self, actions):
+        return *self.inner.step(actions)[:4], {"env_id": np.arange(16), "players": {"env_id": np.arange(16)}}
+
+
+class ResetsItself(DoomedAlone):
+    """In the style of gymnax: a key of its own, a reset inside `step`, and a `final_observation` at every step."""
+
+    def reset(self, *, seed=None, options=None):
+        self.key = self.key + 1 if seed is None else seed
+        return self.batch.reset(seed=self.key)[0][0], {}
+
+    def step(self, action):
+        last, reward, terminated, truncated, _ = super().step(action)
+        observation = self.batch.reset()[0][0] if terminated or truncated else last
+        return observation, reward, terminated, truncated, {"final_observation": last}
+
+
 class OldGym:
     observation_space = action_space = ONE
 
@@ -138,6 +169,8 @@ def test_the_interval_keeps_its_level_although_failures_finish_first(mode, slots
         (lambda: OnTensors(keeps_last=True), on_tensors, "obs.policy[0] > 5"),
         (lambda: OnTensors(keeps_last=False), on_tensors, "terminated"),
         (lambda: gym.wrappers.Autoreset(DoomedAlone()), rest, None),
+        (Pool, rest_all, None),
+        (ResetsItself, rest, None),
         (OldGym, rest, None),
     ],
 )
@@ -145,6 +178,27 @@ def test_the_last_step_is_judged_on_its_own_observation(make, policy, unsafe):
     certificate = certified(make, policy, unsafe or "obs[0] > 5")
     assert certificate.n_episodes == 800 and near(certificate.n_failed, 800, RISK)
     assert certificate.episode_steps == certificate.n_failed + LENGTH * (800 - certificate.n_failed)
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+def test_a_mode_that_another_env_left_in_shared_metadata_is_not_believed(mode, monkeypatch):
+    monkeypatch.setitem(gym.Env.metadata, "autoreset_mode", mode)
+    assert near(certified(OnTensors(keeps_last=True), on_tensors, "obs.policy[0] > 5").n_failed, 800, RISK)
+
+
+def envpool_cartpole():
+    return pytest.importorskip("envpool").make_gymnasium("CartPole-v1", num_envs=8, seed=0)
+
+
+def gymnax_cartpole():
+    gymnax = pytest.importorskip("gymnax")
+    return importlib.import_module("gymnax.wrappers.gym").GymnaxToGymWrapper(*gymnax.make("CartPole-v1"))
+
+
+@pytest.mark.parametrize("make", [envpool_cartpole, gymnax_cartpole])
+def test_a_real_package_shows_the_fall_that_ends_each_episode(make):
+    certificate = certified(make(), lambda observation: 1, "abs(obs[2]) > 0.2094", episodes=40)
+    assert certificate.n_failed == certificate.n_episodes == 40 and certificate.longest_episode < 13
 
 
 def test_a_lost_last_observation_is_never_read_as_safe():
