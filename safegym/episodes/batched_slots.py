@@ -3,14 +3,14 @@
 The k-th episode of slot j has the index k · size + j. In the order of finishing, the short ones would come first.
 """
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from safegym.episodes.loop import Work
+from safegym.episodes.loop import Allowance, Work
 from safegym.episodes.records import EpisodeRecords, Trace
+from safegym.episodes.tape import Tape
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.validation import Array
 from safegym.policies.actor import Actor
@@ -20,7 +20,6 @@ from safegym.simulators.base import Simulator
 from safegym.simulators.states import rows_of_numbers
 
 _NOT_BEGUN = -1
-_TICKS_A_BLOCK = 16
 
 
 class BatchedSlots:
@@ -38,11 +37,12 @@ class BatchedSlots:
         self._actor = Actor(work.policy, simulator.action_space, size)
         self._past = work.rule.new_past(size, own_functions=size == 1)
         self._tick = 0
-        self._tapes: dict[str, list[Array]] = {"states": [], "margins": [], "actions": [], "rewards": []}
+        self._tapes = {name: Tape() for name in ("states", "margins", "actions", "rewards")}
         # For each slot:
         self._states: Any = None
         self._running = np.zeros(size, dtype=bool)
         self._episode = np.arange(size)  # the one that it runs, or will run next
+        self._wanted = self._episode < count  # it is free, and has an episode to run
         self._returns_so_far = np.zeros(size)
         # For each episode:
         self._first_ticks = np.full(count, _NOT_BEGUN)
@@ -59,15 +59,15 @@ class BatchedSlots:
 
     def _begin_some(self) -> bool:
         work, count = self._work, len(self._outcomes)
-        wanted = ~self._running & (self._episode < count)
         seeds = starts = None
         if work.in_waves:
             episodes = self._episode.clip(max=count - 1)
             seeds, starts = work.seeds[episodes], None if work.starts is None else work.starts[episodes]
-        step = self._simulator.begin(seeds, starts, wanted, self._running)
+        step = self._simulator.begin(seeds, starts, self._wanted, self._running)
         if step is None:
             return False
-        slots = np.flatnonzero(step.live_rows())
+        step.live = step.live_rows().copy()  # it may be `_wanted` itself
+        slots = step.live.nonzero()[0]
         if self._states is None:
             self._states = step.state
             self._last_states = np.zeros((count if work.traced else 0, step.state.shape[1]))
@@ -75,6 +75,7 @@ class BatchedSlots:
             self._states = self._states.copy()
             self._states[slots] = step.state[slots]
         self._running[slots] = True
+        self._wanted[slots] = False
         self._returns_so_far[slots] = 0
         self._first_ticks[self._episode[slots]] = self._tick
         self._actor.restart(slots)
@@ -86,10 +87,10 @@ class BatchedSlots:
         self._close(slots[outcomes[slots] != 0], outcomes, step)
         return True
 
-    def cost(self) -> int:
-        return self._simulator.cost(self._running) if self._unfinished else 0
-
-    def step(self) -> bool:
+    def advance(self, allowance: Allowance) -> bool:
+        cost = self._simulator.cost(self._running) if self._unfinished else 0
+        if not (cost and allowance.spend(cost)):
+            return False
         work, tapes, seen = self._work, self._tapes, self._simulator.observation
         heartbeat.at(np.empty(0) if self._states is None else self._states[0], others=self._simulator.size - 1)
         if work.policy.needs_masks and (masks := self._masks()) is not None:
@@ -115,7 +116,7 @@ class BatchedSlots:
         self._tick += 1
         if work.on_step:
             work.on_step(self._episode, step)
-        self._close(np.flatnonzero((outcomes != 0) & self._running), outcomes, step)
+        self._close(np.logical_and(outcomes, self._running).nonzero()[0], outcomes, step)
         return True
 
     def _margins(self, step: Step) -> Array | None:
@@ -138,6 +139,7 @@ class BatchedSlots:
         self._outcomes[episodes] = outcomes[slots]
         self._running[slots] = False
         self._episode[slots] += self._simulator.size
+        self._wanted[slots] = self._episode[slots] < len(self._outcomes)
         self._unfinished -= len(slots)
 
     def records(self) -> EpisodeRecords:
@@ -146,14 +148,12 @@ class BatchedSlots:
         first_ticks, outcomes = self._first_ticks[:count], self._outcomes[:count]
         lengths = np.where(outcomes == 0, self._tick - first_ticks, self._lengths[:count])
         slots = np.arange(count) % size
-        rows = np.repeat(slots * self._tick + first_ticks - np.cumsum(lengths) + lengths, lengths)
-        rows += np.arange(len(rows))
 
         def of_moments(name: str, width: tuple[int, ...] = ()) -> Array:
             tape = self._tapes.pop(name)
-            if not tape:
-                return np.full((len(rows), *width), np.nan, dtype=np.float32)
-            return _slot_by_slot(tape).take(rows, axis=0)
+            if not tape.ticks:
+                return np.broadcast_to(np.float32(np.nan), (lengths.sum(), *width))
+            return tape.episodes(slots, first_ticks, lengths)
 
         labels = {"slot": slots}
         if work.in_waves:
@@ -171,17 +171,3 @@ class BatchedSlots:
         """The lengths of those of the slots' first episodes that the env truncated."""
         first = slice(self._simulator.size)
         return np.asarray(self._lengths[first][self._flags[first, 1] & ~self._flags[first, 0]])
-
-
-def _slot_by_slot(tape: list[Array]) -> Array:
-    """Empty a tape into one array that has all ticks of the first slot, then all of the second, and so on."""
-    (size, *shape), ticks = tape[0].shape, len(tape)
-    whole = np.empty((size, ticks, math.prod(shape)), dtype=np.result_type(*{part.dtype for part in tape}))
-    if whole.size:
-        # Moving a few ticks at a time, and each row as one item, is several times as fast as a plain transpose.
-        item = np.dtype((np.void, whole[0, 0].nbytes))
-        for first in range(0, ticks, _TICKS_A_BLOCK):
-            block = np.array(tape[first : first + _TICKS_A_BLOCK], dtype=whole.dtype).reshape(-1, size, whole.shape[2])
-            whole.view(item)[:, first : first + len(block), 0] = block.view(item)[..., 0].T
-    tape.clear()
-    return whole.reshape(size * ticks, *shape)

@@ -34,22 +34,6 @@ class Work:
     on_step: Callable[..., None] | None = None
 
 
-class Slots(Protocol):
-    """Simulators with the episodes that are under way in them."""
-
-    def begin(self) -> None:
-        """Give the slots that are free their next episodes. Each gets its index before anything of it is seen."""
-
-    def cost(self) -> int:
-        """The simulator steps that the next `step` takes. It is 0 when all episodes are over."""
-
-    def step(self) -> bool:
-        """Let the policy act, step and judge. Returns whether a slot may be free."""
-
-    def records(self) -> EpisodeRecords:
-        """The episodes in order of index, up to the first that has not begun."""
-
-
 class Allowance:
     """The steps and the time that some episodes may take."""
 
@@ -57,23 +41,35 @@ class Allowance:
         self.steps = 0
         self.limit = limit
         self.interrupted = False
-        self._deadline = deadline
+        self._deadline = deadline if deadline < math.inf else None
 
     def spend(self, steps: int) -> bool:
         """Count steps that are about to be taken, unless they are too many or too late."""
-        if self.steps + steps > self.limit or time.time() > self._deadline:
+        if self.steps + steps > self.limit or (self._deadline and time.time() > self._deadline):
             return False
         self.steps += steps
         return True
+
+
+class Slots(Protocol):
+    """Simulators with the episodes that are under way in them."""
+
+    def begin(self) -> None:
+        """Give the slots that are free their next episodes. Each gets its index before anything of it is seen."""
+
+    def advance(self, allowance: Allowance) -> bool:
+        """Let the policy act, step and judge until a slot may be free. False means that nothing more can be done."""
+
+    def records(self) -> EpisodeRecords:
+        """The episodes in order of index, up to the first that has not begun."""
 
 
 def run_episodes(slots: Slots, allowance: Allowance) -> EpisodeRecords:
     """Run episodes, each up to its first failure. Those that the allowance or Ctrl-C cuts off end with `GOES_ON`."""
     try:
         slots.begin()
-        while (cost := slots.cost()) and allowance.spend(cost):
-            if slots.step():
-                slots.begin()
+        while slots.advance(allowance):
+            slots.begin()
     except KeyboardInterrupt:
         allowance.interrupted = True
     return slots.records()

@@ -33,15 +33,17 @@ class Heartbeat:
                 memory = mmap.mmap(opened.fileno(), _BYTES)
         self._cells = memoryview(memory).cast("d")
         self._state = np.frombuffer(memory)[_STATE:]
-        self._latest: tuple[Array, int] = np.empty(0), 0
+        self._beats, self._latest, self._others = 0, np.empty(0), 0
 
     def at(self, state: Array, others: int = 0) -> None:
         """Note that the env or the policy is about to work on this state, in a batch with some others."""
-        self._cells[_BEATS] += 1 + others
         if self.shared:
+            self._cells[_BEATS] += 1 + others
             self._write(state, others)
         else:  # nobody else can look, so the copy waits until it is asked for
-            self._latest = state, others
+            self._beats += 1 + others
+            self._latest = state
+            self._others = others
 
     def _write(self, state: Array, others: int) -> None:
         size = len(state)
@@ -54,7 +56,7 @@ class Heartbeat:
     def where(self) -> str:
         """The state under way, in words."""
         if not self.shared:
-            self._write(*self._latest)
+            self._write(self._latest, self._others)
         size, others = int(self._cells[_SIZE]), int(self._cells[_OTHERS])
         if others:
             return f"in a batch of {others + 1:,} states that begins with {show_state(self._state[:size])}"
@@ -63,12 +65,12 @@ class Heartbeat:
     @property
     def beats(self) -> float | None:
         """A count that rises while sampling gets on. None while the user's code is not running."""
-        return self._cells[_BEATS] if self._cells[_BUSY] else None
+        return self.steps if self._cells[_BUSY] else None
 
     @property
     def steps(self) -> float:
         """About how many steps have been taken."""
-        return self._cells[_BEATS]
+        return self._cells[_BEATS] + self._beats
 
     @property
     def timeout(self) -> float:

@@ -5,6 +5,7 @@ No guarantee depends on this fit: a poor one gives loose bounds, and never false
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from safegym.problem.sets import SafeSet
 
 _KEPT_MOMENTS, _KEPT_NUMBERS = 24_000, 4 * 10**6  # of those that come shortly before a failure, and of the others
 _LEAST_FAILURES, _LEAST_MOMENTS = 3, 200
-_UPDATES = 1500
+_NETWORK: dict[str, Any] = {"hidden": (32, 32), "updates": 1000, "step_size": 0.02}
 _EDGES = np.array([0.7, 1.3, 2.5, 6, 18])  # the share of moments below each edge, in shares of failing moments
 _MARGIN_EDGES = np.array([0.01, 0.06])
 _MOST_RANKED = 400  # coordinates
@@ -92,14 +93,12 @@ def fit_bands(moments: Moments, horizon: int, safe_set: SafeSet, rng: np.random.
                 labels += [moments.margins > edge for edge in np.quantile(moments.margins, [0.05, 0.2])]
             blur = 0.5 / np.sqrt(failures)
             network = learners.trained_network(
-                states, np.column_stack(labels), rng, classify=True, updates=_UPDATES, decay=0.1, blur=blur
+                states, np.column_stack(labels), rng, classify=True, decay=0.1, blur=blur, **_NETWORK
             )
             scorer, model = learners.first_output(network), "network model of failures"
             shares = _EDGES * np.average(failing, weights=moments.weights)
         elif informative and known_margins.mean() > 0.9 and np.ptp(moments.margins[known_margins]) > 0:
-            scorer = learners.network_ranks(
-                states[known_margins], moments.margins[known_margins], rng, updates=_UPDATES // 2
-            )
+            scorer = learners.network_ranks(states[known_margins], moments.margins[known_margins], rng, **_NETWORK)
             model, shares = "network model of the margin", _MARGIN_EDGES
         else:
             return one_band()

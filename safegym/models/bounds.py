@@ -11,7 +11,7 @@ from safegym.helpers.validation import Array
 from safegym.models.scorers import Scorer
 from safegym.problem.sets import SafeSet
 
-_BLOCK = 4096
+_BLOCK = 1024  # a network's values for so many states stay in the processor's cache
 
 
 class Bound(Protocol):

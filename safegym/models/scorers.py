@@ -47,7 +47,9 @@ class Network:
                 np.multiply.reduce(rows[term[term > 0]], out=feature)
             values = values.T
         for weights, bias in self.layers[:-1]:
-            values = np.maximum(values.dot(weights) + bias, 0.0)
+            values = values.dot(weights)
+            values += bias
+            np.maximum(values, 0.0, out=values)
         return np.asarray(values)
 
     @functools.cached_property

@@ -10,6 +10,7 @@ from safegym.helpers.arrays import first_leaf, is_tensor, rows_of, to_numpy
 from safegym.helpers.validation import Array
 from safegym.policies.actions import checked_actions, ready_actions
 from safegym.policies.base import Memory, Policy, stack
+from safegym.policies.foreign import kept
 
 _MOST_LISTED_ACTIONS = 4096
 
@@ -34,12 +35,26 @@ class Actor:
         else:
             self._fresh[slots] = True
 
+    def for_one_env(self) -> Callable[[Any], Any]:
+        """The function that gives the only slot's action for an observation, ready for its env."""
+        function, plain_actions, space = self._policy.plain_function, self._plain_actions, self._space
+        if function is None:
+            return lambda observation: self.for_separate_envs([observation], [0])[0]
+
+        def action_for(observation: Any) -> Any:
+            action = function(observation)
+            if type(action) is int and action in plain_actions:
+                return action
+            return ready_actions([kept(action)], space, [observation])[0]
+
+        return action_for
+
     def for_separate_envs(self, observations: list[Any], slots: list[int]) -> Any:
         """An action for each of these slots, ready for its env."""
         if self._size == 1:
             actions, self._memory = self._policy.act_on_list(observations, self._memory)
             if type(actions) is list and type(actions[0]) is int and actions[0] in self._plain_actions:
-                return actions  # the usual case, which runs at every step
+                return actions
         else:
             actions = self._remembering(self._policy.act_on_list, observations, slots)
         return ready_actions(actions, self._space, observations)

@@ -3,7 +3,7 @@
 import functools
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -39,6 +39,11 @@ class Policy(ABC):
     deterministic: bool | None = None  # the mode asked of a model that has both
 
     _own_memory: Memory = None
+
+    @property
+    def plain_function(self) -> Callable[[Any], Any] | None:
+        """The function from one observation to its action, if the policy is nothing more."""
+        return None
 
     @abstractmethod
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
@@ -18,7 +18,7 @@ from safegym.simulators.noise import Noise, find_generators, positions
 _UNCHANGEABLE = frozenset({int, float, bool, str, np.int64, np.int32, np.float32, np.float64})
 
 
-def _kept(action: Any) -> Any:
+def kept(action: Any) -> Any:
     """A copy, since a policy may write its next action into the same array."""
     return action if type(action) in _UNCHANGEABLE else mapped(_copied, action)
 
@@ -29,7 +29,7 @@ def _copied(part: Any) -> Any:
     if is_a(part, "torch", "Tensor"):
         return part.detach().clone()
     if isinstance(part, list):
-        return list(map(_kept, part))
+        return list(map(kept, part))
     return part if is_tensor(part) else copy.deepcopy(part)
 
 
@@ -45,7 +45,11 @@ class FunctionPolicy(Policy):
         self._weights = [weight for network in found for weight in network.parameters()]
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
-        return [_kept(self.function(observation)) for observation in observations], None
+        return [kept(self.function(observation)) for observation in observations], None
+
+    @property
+    def plain_function(self) -> Callable[[Any], Any] | None:
+        return self.function if type(self) is FunctionPolicy else None
 
     def essence(self) -> object:
         return self.function
@@ -63,7 +67,7 @@ class BatchFunctionPolicy(FunctionPolicy):
     batched = costly = True
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
-        actions = _kept(self.function(observations))
+        actions = kept(self.function(observations))
         if isinstance(actions, list):
             actions = stack(actions)
         shape, count = tuple(np.shape(first_leaf(actions))), len(first_leaf(observations))
@@ -183,7 +187,7 @@ class ObjectPolicy(FunctionPolicy):
         else:
             action = getattr(controller, self._method)(observation) if self._method else controller(observation)
         action = rows_of(action, 0) if self._in_a_batch_of_one else action
-        return _kept(action), _Episode(controller, copy.deepcopy(state))
+        return kept(action), _Episode(controller, copy.deepcopy(state))
 
     def essence(self) -> object:
         if not self._can_be_copied:

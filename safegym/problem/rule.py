@@ -31,6 +31,8 @@ NO_SUCCESS = 1 << 4
 OUTSIDE = 1 << 5
 _FIRST_CONDITION = 6
 
+_FLAGS = frozenset({"terminated", "truncated"})
+
 NO_SUCCESS_KIND = "no success"
 MAX_KINDS = 50
 
@@ -170,6 +172,12 @@ class FailureRule:
     def _bits(self) -> list[tuple[int, Condition]]:
         return [(1 << place, condition) for place, condition in enumerate(self.unsafe, _FIRST_CONDITION)]
 
+    @functools.cached_property
+    def reads_every_step(self) -> bool:
+        """Whether a condition of failure must be asked about a step that is neither terminated nor truncated."""
+        ordinary = Step(None, None, None, False, False, {}, np.empty(0))
+        return any(one.sources - _FLAGS or one.margin or one.verdict(ordinary) for one in self.unsafe)
+
     def new_past(self, size: int | None = None, own_functions: bool = True) -> Past | None:
         """What must follow each episode before `outcome` is asked, or None if nothing need."""
         if self.success is None and "past" not in self.sources:
@@ -213,7 +221,7 @@ class FailureRule:
         if step.batched:
             return self._outcomes(step)
         causes = 0
-        for bit, condition in self._bits:
+        for bit, condition in self._bits if step.terminated or step.truncated or self.reads_every_step else ():
             if verdict := condition.verdict(step):
                 causes |= bit if verdict == verdict else NOT_A_NUMBER
         if not (self.safe_set.holds_one(step.state) or step.lost):
@@ -223,13 +231,16 @@ class FailureRule:
         return GOES_ON
 
     def _outcomes(self, step: Step) -> Array:
+        inside, ends = self.safe_set.holds(step.state), step.terminated | step.truncated
+        outcomes = np.zeros(len(inside), dtype=np.int64)
+        if not (self.reads_every_step or np.count_nonzero(ends) or np.count_nonzero(~inside)):
+            return outcomes
         found = [(bit, condition.verdict(step)) for bit, condition in self._bits]
-        outside = ~(self.safe_set.holds(step.state) | step.lost)
-        ends = outside | step.terminated | step.truncated
+        outside = ~(inside | step.lost)
+        ends = outside | ends
         for _, verdicts in found:
             ends |= verdicts if verdicts.dtype == bool else verdicts != 0
-        rows = np.flatnonzero(ends)  # few rows end at once, so the rest is done for those alone
-        outcomes = np.zeros(len(ends), dtype=np.int64)
+        rows = ends.nonzero()[0]  # few rows end at once, so the rest is done for those alone
         if len(rows) == 0:
             return outcomes
 

@@ -387,11 +387,12 @@ class AllStates(SafeSet):
         return np.empty((*states.shape[:-1], 0))
 
     def holds_one(self, state: Array) -> bool:
-        return not math.isnan(sum(state.tolist())) or not np.isnan(state).any()  # infinities may cancel
+        total = sum(state.tolist())
+        return total == total or not np.isnan(state).any()  # infinities may cancel
 
     def holds(self, rows: Array) -> Array:
         unknown = np.isnan(rows)
-        return np.asarray(~unknown.any(axis=1)) if unknown.any() else np.ones(len(rows), dtype=bool)
+        return np.asarray(~unknown.any(axis=1)) if np.count_nonzero(unknown) else np.ones(len(rows), dtype=bool)
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "all"}

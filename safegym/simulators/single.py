@@ -10,7 +10,7 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.helpers.arrays import to_numpy
 from safegym.helpers.objects import package_of
-from safegym.helpers.validation import Array
+from safegym.helpers.validation import MAX_DIMENSION, Array
 from safegym.problem.names import Names
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import Adapter
@@ -47,6 +47,7 @@ class SingleEnv:
         self.loses_last = False
         self.vouched_fields: tuple[str, ...] = ()
         self.episodes_run = 0
+        self._gives_five = True
 
     def begin(self, seeds: Any, starts: Any = None, wanted: Any = None, running: Any = None) -> Step:
         """Begin the episode of one seed."""
@@ -83,16 +84,40 @@ class SingleEnv:
 
     def step(self, action: Any, running: Any = None) -> Step:
         """Take one step."""
+        return self.after_step(action, self.call_step(action))
+
+    def call_step(self, action: Any) -> Any:
+        """Call the env's `step`, while the tap watches for a reset inside it."""
         tap = self.tap
-        if tap:
-            tap.before_reset = None
-            tap.read_state = self.reader.settable_state
+        if tap is None:
+            return self.env.step(action)
+        tap.before_reset = None
+        tap.read_state = self.reader.settable_state
         result = self.env.step(action)
-        observation, reward, terminated, truncated, info = self.returned = (
-            result if len(result) == 5 else five_values(result)
-        )
-        if tap:
-            tap.read_state = None
+        tap.read_state = None
+        return result
+
+    @contextlib.contextmanager
+    def watching_for_resets(self) -> Iterator[None]:
+        """What `call_step` does around one step, for many."""
+        self.tap.before_reset = None
+        self.tap.read_state = self.reader.settable_state
+        yield
+        self.tap.read_state = None
+
+    def is_as_it_returns(self) -> bool:
+        """Whether the latest step needed no reading: it gave five values, and its observation is the state."""
+        seen = self.observation
+        is_the_state = self.reader.is_the_observation and type(seen) is np.ndarray and seen.ndim == 1
+        has_stepped = self.tap is not None and len(self.tap.last) == 5
+        is_plain = has_stepped and self._gives_five and "reward" not in self.vouched_fields
+        return is_plain and is_the_state and len(seen) <= MAX_DIMENSION
+
+    def after_step(self, action: Any, result: Any) -> Step:
+        """What `call_step` returned, as a step."""
+        if len(result) != 5:
+            result, self._gives_five = five_values(result), False
+        observation, reward, terminated, truncated, info = self.returned = result
         if self.vouched_fields:
             self._check_passed_on(reward, terminated)
         self.observation = observation

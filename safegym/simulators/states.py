@@ -111,11 +111,11 @@ class StateReader:
             self.owner = None
         self.needs_tap = features == "env" and self.owner is None and adapter is None
         self._may_diverge = adapter == MUJOCO and features != "env"
-        self._is_the_observation = features == "observation" and not self._may_diverge
+        self.is_the_observation = features == "observation" and not self._may_diverge
 
     def read(self, observation: Any, info: Info) -> Array:
         """The state now, given what the outermost wrapper last returned."""
-        if self._is_the_observation:
+        if self.is_the_observation:
             return numbers_of(observation)
         if self.features == "env":
             return self.own_state(observation)

@@ -6,6 +6,7 @@ from safegym.helpers.validation import Array
 from safegym.stats.binomial import cdf
 
 _LONGEST_SERIES = 100_000
+_MOST_EXACT_TAILS = 500
 _SPLITS = (1 / 32, 1 / 8, 1 / 4, 1 / 2, 3 / 4, 7 / 8, 31 / 32)
 
 
@@ -47,8 +48,10 @@ def cycle_chance(outcomes: Array) -> tuple[float, int]:
     spectrum = np.fft.rfft(hits, 2 * len(hits))
     both = np.fft.irfft(spectrum * spectrum.conj())[lags].round()
     earlier = np.cumsum(hits)[len(hits) - 1 - lags]
-    tails = cdf(earlier - both, earlier, 1 - hits.mean())
-    return float(min(1, len(lags) * tails.min())), int(lags[tails.argmin()])
+    # An exact tail is slow, so only the distances with the most repeats for their spread get one.
+    most = np.argsort((earlier * hits.mean() - both) / np.sqrt(earlier + 1), kind="stable")[:_MOST_EXACT_TAILS]
+    tails = cdf(earlier[most] - both[most], earlier[most], 1 - hits.mean())
+    return float(min(1, len(lags) * tails.min())), int(lags[most[tails.argmin()]])
 
 
 def is_far_above(count: float, by_chance: float) -> bool:

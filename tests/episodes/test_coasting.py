@@ -1,0 +1,96 @@
+"""Steps that are only recorded give the very episodes that judging each step gives."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+import safegym
+from safegym.episodes.paths import Path
+from safegym.episodes.records import Limits
+from safegym.episodes.tape import Tape
+from safegym.execution.arguments import Question
+from safegym.execution.episode_run import EpisodeRun
+from safegym.execution.runs import Placement, open_run
+
+
+class Eventful(gym.Env):
+    """Writes into one array, and now and then falls, times out, breaks or is far away."""
+
+    observation_space = gym.spaces.Box(-np.inf, np.inf, (2,), np.float32)
+    action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.seen = self.np_random.random(2, dtype=np.float32)
+        return self.seen, {}
+
+    def step(self, action):
+        event = self.np_random.integers(40)
+        self.seen[:] = {0: np.nan, 1: np.inf, 2: 7.0}.get(event, self.np_random.random() + action)
+        return self.seen, np.float32(event), event == 3, event == 4, {}
+
+
+class TwoLives(gym.Wrapper):
+    def reset(self, **options):
+        self.lives = 2
+        return self.env.reset(**options)
+
+    def step(self, action):
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        self.lives -= terminated
+        if terminated and self.lives:
+            observation, terminated = self.env.reset()[0], False
+        return observation, reward, terminated, truncated, info
+
+
+def columns(make, question):
+    with open_run(make, lambda seen: int(seen[0] < 0.5), question, Placement(seed=0, progress=False)) as run:
+        parts = EpisodeRun(run, {}).sample(lambda sampler: list(sampler.episodes(Limits(1500))))
+    return [part.to_columns() for part in parts]
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("wrapper", [gym.Wrapper, TwoLives, gym.wrappers.Autoreset])
+@pytest.mark.parametrize("unsafe", ["terminated", "done and not truncated"])
+def test_coasting_changes_no_record(wrapper, unsafe, monkeypatch):
+    coasts, coast = [], Path._coast
+    monkeypatch.setattr(Path, "_coast", lambda *arguments: coasts.append(1) or coast(*arguments))
+    question = Question(unsafe=unsafe, whole_episodes=True)
+    quick = columns(lambda: wrapper(Eventful()), question)
+    monkeypatch.setattr(Path, "_may_coast", lambda self: False)
+    np.testing.assert_equal(quick, columns(lambda: wrapper(Eventful()), question))
+    assert len(coasts) > 50
+
+
+def test_a_condition_on_the_flags_may_hold_before_the_end():
+    method = safegym.Episodes(episodes=20)
+    certificate = safegym.certify("CartPole-v1", lambda seen: 0, unsafe="not terminated", method=method, seed=0)
+    assert certificate.n_failed == certificate.episode_steps == 20
+
+
+def test_a_wrapper_that_hides_a_late_termination_voids_the_known_condition():
+    class Unending(gym.Wrapper):
+        def step(self, action):
+            observation, reward, _, truncated, info = self.env.step(action)
+            return observation, reward, False, truncated or abs(observation[2]) > 1, info
+
+    def make():
+        return Unending(gym.make("CartPole-v1", max_episode_steps=500))
+
+    with pytest.raises(ValueError, match="does not apply"):
+        safegym.certify(make, lambda seen: 0, method=safegym.Episodes(), seed=0)
+
+
+@pytest.mark.parametrize("shape", [(), (0,), (3,), (20,)])
+@pytest.mark.parametrize("order", "CF")
+def test_a_tape_gives_back_what_it_was_given(shape, order, monkeypatch):
+    monkeypatch.setattr("safegym.episodes.tape._FIRST_NUMBERS", 50)
+    monkeypatch.setattr("safegym.episodes.tape._ROWS_AT_ONCE", 16)
+    rng, tape = np.random.default_rng(0), Tape()
+    ticks = [rng.random((6, *shape)).astype("f" if tick < 30 else "d", order) for tick in range(40)]
+    for rows in ticks:
+        tape.append(rows)
+    slots, firsts, lengths = rng.integers(6, size=30), rng.integers(25, size=30), rng.integers(16, size=30)
+    episodes = zip(slots, firsts, lengths, strict=True)
+    expected = [rows[slot] for slot, first, length in episodes for rows in ticks[first : first + length]]
+    np.testing.assert_array_equal(tape.episodes(slots, firsts, lengths), expected)
