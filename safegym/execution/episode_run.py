@@ -15,12 +15,11 @@ from safegym.episodes.routes import EpisodeRoute, hopeful_route, policy_on, rese
 from safegym.episodes.sampler import EpisodeSampler
 from safegym.episodes.tasks import CHUNK_ROUTE, EpisodeTask
 from safegym.errors import ArgumentError
+from safegym.execution.evidence import Evidence, Picks
 from safegym.execution.order import run_in_order
 from safegym.execution.runs import Run
 from safegym.helpers.heartbeat import naming_the_state_on_error
-from safegym.policies.sb3.zoo import gap_to_the_record
 from safegym.problem.names import listed
-from safegym.problem.rule import GOES_ON, episode_failed, episode_unknown
 from safegym.sampling.chunks import Chunk, Columns
 from safegym.sampling.problem import DEFAULT_BUDGET
 from safegym.sampling.units import unit_warnings
@@ -31,41 +30,11 @@ T = TypeVar("T")
 
 SERIES = "episodes"
 _REPLAYED_SHARE = 0.022  # of the run's steps, at each of the two checks
-_COMPARED_RETURNS = 1000
 _LEAST_REPLAYED = 200  # steps, where no budget is set
-_MAKE_INDEPENDENT = (
-    "Draw each episode's scenario at random from the env's np_random, clear all history in reset, and freeze whatever "
-    "learns, anneals or wears."
-)
 
 
 class RouteChanged(Exception):
     """The episodes so far are dropped, and the run starts again on another route."""
-
-
-class _Picks:
-    """The episodes that the next replay takes: a failed one, the longest and the latest."""
-
-    def __init__(self) -> None:
-        self._picks: dict[str, EpisodeRecords] = {}
-        self.any_stored = False
-
-    def add(self, records: EpisodeRecords, stored: bool) -> None:
-        whole = np.flatnonzero(records.endings != GOES_ON)
-        if len(whole) == 0:
-            return
-        rows = {"latest": whole[-1]}
-        longest = whole[records.lengths[whole].argmax()]
-        if "longest" not in self._picks or records.lengths[longest] > self._picks["longest"].lengths[0]:
-            rows["longest"] = longest
-        if episode_failed(records.endings).any():
-            rows["failed"] = np.flatnonzero(episode_failed(records.endings))[-1]
-        self._picks |= {name: records.part(row, row + 1) for name, row in rows.items()}
-        self.any_stored |= stored
-
-    def episodes(self) -> list[EpisodeRecords]:
-        ordered = (self._picks[name] for name in ("failed", "longest", "latest") if name in self._picks)
-        return list({int(pick.labels["episode"][0]): pick for pick in ordered}.values())
 
 
 class EpisodeRun:
@@ -117,14 +86,7 @@ class EpisodeRun:
         self._plan["route"] = dataclasses.asdict(self.route)
         self.steps = live.trial_steps + self._plan.get("dropped_steps", 0)
         self._stand_in = policy_on(self.route, live)
-        self._picks = _Picks()
-        self._repeats = independence.Repeats(live.simulator.size)
-        self._failed: list[Any] = []
-        self._returns: list[float] = []  # NaN where the env did not end the episode
-        self._carried = Carried()
-        self._replayed: Findings | None = None
-        self._dependence: str | None = None
-        self._last_states_seen = 0
+        self._evidence = Evidence(live.simulator.size, self._fixed_noise)
         horizon_is_known = self._run.record["states"]["horizon_given"] or live.time_limit
         self.sampler: EpisodeSampler = EpisodeSampler(
             live,
@@ -182,26 +144,23 @@ class EpisodeRun:
         """The steps that the replays still to come may take."""
         if self._live.batched or not self.sampler.limits.steps:
             return 0
-        if self._replayed is None:
+        if self._evidence.replayed is None:
             return 3 * self._replay_steps()
-        return self._replay_steps() if self._replayed.env_step is None else 0
+        return self._replay_steps() if self._evidence.replayed.env_step is None else 0
 
     def inspect(self, chunk: Chunk, columns: Columns, records: EpisodeRecords) -> None:
         """Count and check a chunk before its episodes are used."""
         self.steps += int(columns["steps"][0])
         noticed = json.loads(columns["noticed"][0]) if "noticed" in columns else {}
         self._run.learn_changes([*map(json.loads, columns.get("changed", ())), *noticed.get("changed", ())])
-        endings = records.endings[: records.whole]  # those that finished after a cut are the short ones
-        self._failed.append(episode_failed(endings[~episode_unknown(endings)]))
-        if records.trace and len(self._returns) < _COMPARED_RETURNS:
-            self._returns += np.where(records.trace.flags.any(axis=1), records.returns, np.nan).tolist()
+        self._evidence.add_outcomes(records)
         self._follow_up(noticed)
         self._look_for_hidden_resets(records)
-        if self._repeats.add(records) and (self._has_several_envs or self._was_moved):
-            self._refuse_repeats()
+        if self._evidence.repeats.add(records) and (self._has_several_envs or self._was_moved):
+            self._evidence.refuse_repeats()
         if not self._live.batched:
-            self._picks.add(records, stored="stored" in columns)
-            if self._replayed is None and self.sampler.stopped_by != "interrupt":
+            self._evidence.picks.add(records, stored="stored" in columns)
+            if self._evidence.replayed is None and self.sampler.stopped_by != "interrupt":
                 self._replay(early=True)
 
     # The checks.
@@ -213,7 +172,7 @@ class EpisodeRun:
 
     def _follow_up(self, noticed: dict[str, Any]) -> None:
         if "carried" in noticed:
-            self._carried = Carried(noticed["carried"]["growth"], tuple(noticed["carried"]["untried"]))
+            self._evidence.carried = Carried(noticed["carried"]["growth"], tuple(noticed["carried"]["untried"]))
         if "no_copies" in noticed:
             self._drop(self.route.changed(copies=1), f"The env has no equal copies. {noticed['no_copies']}")
         if noticed.get("functions_remember") and self._live.batched:
@@ -227,19 +186,16 @@ class EpisodeRun:
             self._drop(self.route.changed(skips_first=True), "The env cuts its slots' first episodes short.")
 
     def _look_for_hidden_resets(self, records: EpisodeRecords) -> None:
-        if self.route.loses_last or self._last_states_seen > 1000 or not self._live.problem.rule.reads_the_observation:
+        if (
+            self.route.loses_last
+            or self._evidence.last_states_seen > 1000
+            or not self._live.problem.rule.reads_the_observation
+        ):
             return
-        self._last_states_seen += len(records)
+        self._evidence.last_states_seen += len(records)
         if independence.hides_last_states(records):
             reason = "The env resets itself inside step, so the observation that ends an episode is the next one's."
             self._drop(self.route.changed(loses_last=True), reason)
-
-    def _refuse_repeats(self) -> None:
-        if fault := self._repeats.fault():
-            raise ArgumentError(
-                f"{fault}, so its episodes repeat and are not independent. Give each env or slot a seed of its own, "
-                "and let every reset draw a new start; or use one env, with no copies, workers or earlier run_dir."
-            )
 
     def _replay_steps(self) -> int:
         """A share of the run, or a whole episode where the count of failures rests on the replay."""
@@ -247,18 +203,20 @@ class EpisodeRun:
         steps = int(_REPLAYED_SHARE * sampler.expected_steps())
         if not sampler.limits.steps:
             steps = max(steps, _LEAST_REPLAYED)
-        at_stake = route.copies > 1 or route.arrays or self._picks.any_stored
+        at_stake = route.copies > 1 or route.arrays or self._evidence.picks.any_stored
         return max(steps, sampler.lengths.longest if at_stake else 1)
 
     def _replay(self, early: bool) -> None:
-        picks, sampler = self._picks, self.sampler
+        picks, sampler = self._evidence.picks, self.sampler
         if not picks.episodes():
             return
         left = (sampler.limits.steps or np.inf) - self.steps_in_the_budget
         step_limit = min(self._replay_steps(), left // 2 if early else left)
-        self._picks = _Picks()
+        self._evidence.picks = Picks()
         age = max(sampler.lengths.count, sampler.expected_steps() / sampler.lengths.mean) * self._has_several_envs
-        task = ReplayTask(self.route, self._series, picks.episodes(), self._stand_in, self._carried, age, early)
+        task = ReplayTask(
+            self.route, self._series, picks.episodes(), self._stand_in, self._evidence.carried, age, early
+        )
         chunk = Chunk(
             task, self._run.seed, f"replay-{self.stage}", early, 1, step_limit=step_limit, alone=True, stored=False
         )
@@ -267,13 +225,13 @@ class EpisodeRun:
         self.steps += found.steps
 
         self._weigh(found, stored=picks.any_stored)
-        if self._replayed and found.policy_step is None:
-            found = dataclasses.replace(found, policy_step=self._replayed.policy_step)
-        self._replayed = found
+        if self._evidence.replayed and found.policy_step is None:
+            found = dataclasses.replace(found, policy_step=self._evidence.replayed.policy_step)
+        self._evidence.replayed = found
 
     def _weigh(self, found: Findings, stored: bool) -> None:
         """Drop the shortcut that a replay speaks against, or note what it showed of the env."""
-        route, carried = self.route, self._carried
+        route, carried = self.route, self._evidence.carried
         departs = found.env_step is not None
         where = f"Run again alone, an episode went otherwise from step {found.env_step}."
         if departs and stored and found.repeats_itself and self._run.folder:
@@ -298,7 +256,7 @@ class EpisodeRun:
             self._drop(route.changed(arrays=False), "The policy's network acted otherwise in NumPy than in torch.")
         if departs and not is_only_noise:
             kept = [shown(path) for path in (*carried.untried, *carried.growth)][:3]
-            self._dependence = f"{where} The env carries {listed(kept)} through a reset." if kept else where
+            self._evidence.dependence = f"{where} The env carries {listed(kept)} through a reset." if kept else where
 
     def _drop(self, route: EpisodeRoute, reason: str) -> None:
         lost = [name for name in self.route.shortcuts() if name not in route.shortcuts()]
@@ -324,23 +282,12 @@ class EpisodeRun:
     def check_at_the_end(self) -> None:
         """Replay again, and refuse episodes whose failures drift or cycle. It may raise `RouteChanged`."""
         interrupted = self.sampler.stopped_by == "interrupt"
-        unchecked = self._replayed is None or self._replayed.env_step is None
+        unchecked = self._evidence.replayed is None or self._evidence.replayed.env_step is None
         if not self._live.batched and unchecked and (not interrupted or self._has_several_envs):
-            self._replay(early=self._replayed is None)
-        if self._live.batched and self._repeats.needs_a_second_round and not interrupted:
+            self._replay(early=self._evidence.replayed is None)
+        if self._live.batched and self._evidence.repeats.needs_a_second_round and not interrupted:
             self._run_a_second_round()
-        if self._fixed_noise and self._repeats.all_alike:
-            raise ArgumentError(
-                f"The noise from {self._fixed_noise[0]} repeats in every episode, because it is reseeded with a fixed "
-                "value. Seed it only from the seed given to reset, or draw from the env's np_random."
-            )
-        lags = 1, self.route.copies, self._live.simulator.size
-        self._pattern = independence.pattern_in(np.concatenate([np.empty(0, dtype=bool), *self._failed]), lags)
-        if self._pattern and (self._dependence or self._pattern.chance < independence.REFUSED):
-            raise ArgumentError(
-                f"{self._pattern.text} So episodes depend on earlier ones, and no one rate describes them. "
-                f"{_MAKE_INDEPENDENT}"
-            )
+        self._evidence.refuse_patterns(lags=(1, self.route.copies, self._live.simulator.size))
 
     def _run_a_second_round(self) -> None:
         count = self.sampler.lengths.count
@@ -348,54 +295,20 @@ class EpisodeRun:
         chunk = dataclasses.replace(self.chunk(-1, count, count, left, np.inf), stored=False)
         [columns] = self.run_chunks([chunk])
         self.steps += int(columns["steps"][0])
-        self._repeats.add(EpisodeRecords.from_columns(columns))
-        self._refuse_repeats()
+        self._evidence.repeats.add(EpisodeRecords.from_columns(columns))
+        self._evidence.refuse_repeats()
 
     # What the result says of the run.
 
     def doubts(self) -> list[str]:
         """Reasons not to rely on the statements."""
-        found = []
-        if self._dependence:
-            found.append(
-                f"An episode depends on those before it. {self._dependence} These are the plain loop's counts, but "
-                f"the bounds assume independent episodes. {_MAKE_INDEPENDENT}"
-            )
-        if self._pattern:
-            found.append(
-                f"{self._pattern.text} The statements assume that episodes are independent and alike, so do not rely "
-                f"on them. {_MAKE_INDEPENDENT}"
-            )
-        whole = [value for value in self._returns if value == value]
-        compares = len(whole) > 0.9 * len(self._returns) and not self._run.record.get("ranges")
-        if compares and (gap := gap_to_the_record(self._live.given_policy.origin, whole)):
-            found.append(gap)
-        if self._fixed_noise:
-            found.append(
-                f"The noise from {self._fixed_noise[0]} is the same in every episode, because it is reseeded with a "
-                "fixed value. The result is about that one sequence of noise, and the policy may fail on another."
-            )
-        return found
-
-    def _about_replays(self) -> str | None:
-        replayed = self._replayed
-        if replayed is None or self._dependence or (replayed.env_step is None and replayed.policy_step is None):
-            return None
-        if replayed.env_step is None:
-            return (
-                "The policy did not repeat its actions in a replay. That is harmless if it has noise of its own. If it "
-                "remembers earlier episodes, they are not independent: give it a reset()."
-            )
-        word = " That copies and workers of it run alike and apart is your word." if self._has_several_envs else ""
-        return (
-            "No seed brings an episode of this env back. That is harmless if it has noise of its own. If an episode "
-            f"depends on earlier ones, the bounds do not hold.{word}"
-        )
+        is_varied = self._run.record.get("ranges")  # then the agent's own returns are no measure
+        return self._evidence.doubts({} if is_varied else self._live.given_policy.origin)
 
     def finish(self) -> dict[str, Any]:
         """What a result records of the run."""
         live, route, longest = self._live, self.route, self.sampler.lengths.longest
-        replays = self._replayed is not None and self._replayed.env_step is None
+        replays = self._evidence.replayed is not None and self._evidence.replayed.env_step is None
         shortcuts = [*["a seed for each episode"] * replays, *route.shortcuts()]
         notes = [*self.warnings, *self._run.policy_notes(), *self._plan.get("dropped", ())]
         if live.batched and self.steps > DEFAULT_BUDGET == self.sampler.limits.steps and not self.sampler.limits.budget:
@@ -403,7 +316,7 @@ class EpisodeRun:
             notes.append(f"The default budget grew to {self.steps:,} steps, to hold an episode of all {size:,} slots.")
         if live.batched and self._run.wants_workers:
             notes.append("A batched env runs in this process, so the workers were not used.")
-        if self._repeats.all_alike and live.problem.dimension:
+        if self._evidence.repeats.all_alike and live.problem.dimension:
             notes.append("All episodes looked the same, so the result is about that one episode.")
         record = self._run.finished_record()
         if longest > record["states"]["episode_steps"]:  # a wrapper spreads the time limit out
@@ -415,7 +328,7 @@ class EpisodeRun:
             | {"one_env": False, "series": self._series, "stage": self.stage},
             "shortcuts": shortcuts,
             "checks": [*self._remarks, *(["Episodes that were run again alone agreed at every step."] * replays)],
-            "replay_caution": self._about_replays(),
+            "replay_caution": self._evidence.replay_caution(self._has_several_envs),
             "notes": notes,
         }
 
