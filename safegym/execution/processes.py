@@ -15,7 +15,7 @@ from typing import Any
 
 import loky
 
-from safegym.execution.resident import Job, close_resident, run_job
+from safegym.execution.resident import Job, close_resident, open_job, run_job
 from safegym.execution.stalls import StallTimer, describe_exit, hanging, timeout_error
 from safegym.helpers.heartbeat import Heartbeat, heartbeat
 from safegym.sampling.chunks import Chunk, Columns
@@ -35,6 +35,11 @@ def _leave() -> None:
 def _work(job: Job, chunk: Chunk) -> Columns:
     with _working:
         return run_job(job, chunk)
+
+
+def _get_ready(job: Job) -> None:
+    with _working:
+        open_job(job)
 
 
 def _start_worker(lifeline: Any, heartbeat_file: Path) -> None:
@@ -72,6 +77,9 @@ class Processes:
         self._timers = [StallTimer() for _ in jobs]
         self._pools = [self._new_pool(index) for index in range(len(jobs))]
         self._pending: list[list[Future[Columns]]] = [[] for _ in jobs]
+        # All start at once, and not each when it is first needed. An error here recurs in the worker's first chunk.
+        for pool, job in zip(self._pools, jobs, strict=True):
+            pool.submit(_get_ready, job)
 
     def _new_pool(self, index: int) -> Any:
         arguments = self._lifeline, self._files[index]

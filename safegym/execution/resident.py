@@ -36,6 +36,12 @@ def run_job(job: Job, chunk: Chunk) -> Columns:
     if own:
         return run_chunk(*own, chunk)
     with _lock:
+        return run_chunk(*open_job(job), chunk)
+
+
+def open_job(job: Job) -> tuple[LiveProblem, Route]:
+    """Open the job's problem in place of any other, unless it is open."""
+    with _lock:
         if job.token not in _received:
             close_resident()
             problem, route, registered = pickle.loads(job.payload)
@@ -43,7 +49,7 @@ def run_job(job: Job, chunk: Chunk) -> Columns:
             warnings.filterwarnings("ignore", ".*Overriding environment")  # its package may register it again
             _received[job.token] = reopen(problem, _cleanup), route
             _cleanup.enter_context(single_threaded())
-        return run_chunk(*_received[job.token], chunk)
+        return _received[job.token]
 
 
 @atexit.register
