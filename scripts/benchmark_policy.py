@@ -1,11 +1,7 @@
-"""Transitions a second under an SB3 policy on one core: safegym, a plain loop and PyDSMC (pip install pydsmc)."""
+"""Transitions a second under an SB3 policy on one core: safegym beside a plain loop and a bare batched one."""
 
 import argparse
-import contextlib
-import importlib.util
-import io
 import os
-import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
@@ -99,24 +95,6 @@ def pin_to(cores):
         os.sched_setaffinity(0, cores)
 
 
-def pydsmc_steps(model, copies, episodes):
-    """PyDSMC's estimate of the mean return, which is about whole episodes and not about states."""
-    from pydsmc import Evaluator, create_predefined_property
-
-    count = [0]
-
-    def predict(observations, *arguments, **options):
-        count[0] += len(observations)
-        return model.predict(observations, *arguments, **options)
-
-    with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stderr(io.StringIO()):
-        envs = [gym.vector.SyncVectorEnv([noisy] * copies)]
-        evaluator = Evaluator(envs, log_dir=folder)
-        evaluator.register_property(create_predefined_property("return", name="return", epsilon=0.01, kappa=0.05))
-        evaluator.eval(predict_fn=predict, episode_limit=episodes, deterministic=True, stop_on_convergence=False)
-    return count[0]
-
-
 def main():
     """Print the table. safegym's times are whole calls. `Exact` fits nothing, so it shows the rate of sampling."""
     parser = argparse.ArgumentParser(description=__doc__)
@@ -147,8 +125,6 @@ def main():
     if not quick:
         cases["Defaults, with fitting"] = certified(ENV_ID)
         cases["Defaults under `ActionNoise`, with fitting"] = certified(noisy)
-    if importlib.util.find_spec("pydsmc"):
-        cases["PyDSMC on 64 copies under `ActionNoise`"] = lambda: pydsmc_steps(model, 64, 64 if quick else 400)
     # The runs take turns, twice, so that a busy moment does not decide a ratio.
     short = list(cases)[: 0 if quick else None]
     runs = [(name, timed(cases[name])) for name in (*short, *cases)]
