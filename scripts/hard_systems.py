@@ -21,6 +21,25 @@ def jumps(state, noise):
     return x * (0.7 + 0.5 * pushed) + 0.1 * noise[0], 0.8 * y + 0.1 * noise[1]
 
 
+def _thrown_out(state, chance, noise):
+    """The state drawn inward, or with this chance thrown out of the cube."""
+    thrown = noise[0] < 2 * chance - 1
+    return [0.5 * state[0] + 0.1 * noise[1] + 3 * thrown, *(0.5 * x for x in state[1:])]
+
+
+def sharp_jumps(state, noise):
+    """A risk that jumps from 0 to 0.1 across a line, and to 0.5 across a circle."""
+    x, y = state
+    return _thrown_out(state, np.where(x**2 + y**2 > 1.2, 0.5, 0.1 * (x + 0.6 * y > -0.1)), noise)
+
+
+def off_centre_jumps(state, noise):
+    """A ball of high risk and a slab of low risk, both far from the middle and from the faces."""
+    x, y, z = state
+    in_ball = (x - 0.35) ** 2 + (y + 0.4) ** 2 + (z - 0.2) ** 2 < 0.3
+    return _thrown_out(state, np.where(in_ball, 0.7, 0.15 * (np.abs(x + 0.5) < 0.2)), noise)
+
+
 def relu_feedback(state, noise):
     """A random ReLU network in the loop."""
     hidden = np.maximum((np.array(state).T @ _HIDDEN.T + _BIAS), 0)
@@ -51,6 +70,8 @@ def _cube(dimension):
 _SIGN_ONLY = Region(lambda states: np.sign(1 - np.abs(states).sum(axis=-1)), Box([-9, -9], [9, 9]))
 _SYSTEMS = {
     "Jumps": (jumps, 2, _cube(2)),
+    "SharpJumps": (sharp_jumps, 2, _cube(2)),
+    "OffCentreJumps": (off_centre_jumps, 2, _cube(3)),
     "ReluFeedback": (relu_feedback, 4, _cube(4)),
     "TwoModes": (two_modes, 3, Ball([0, 0], 1)),
     "Chain17D": (chain, 17, _cube(17)),

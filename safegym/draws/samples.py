@@ -88,6 +88,7 @@ class Source(ABC):
     steps: int
     chooses_states = False  # whether it can draw from states that a method names
     deterministic = False  # a hint for sizing a sample; no guarantee rests on it
+    begun_calibration: tuple[int, int] | None = None  # the states and draws of a first wave that is already paid for
 
     def sizes(self, n_states: int, n_draws: int, *, more_draws: bool = True) -> tuple[int, int]:
         """The sizes to use, given the least that a method needs. Recorded data offers all that it has."""

@@ -61,6 +61,7 @@ class StateRun:
             uses_generators=any(map(reached_states.uses_generators, report.found.trials)),
             stored_stages=folder.older_stages() if folder else {},
         )
+        self._sampler.begun_calibration = folder.older_calibration() if folder else None
         return self._sampler
 
     def _behaviour(self) -> str | None:

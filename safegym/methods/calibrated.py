@@ -22,8 +22,8 @@ from safegym.methods.calibration_design import (
     error_correlation,
     rate_groups,
 )
-from safegym.models.bounds import CalibratedBound, RiskModel, spread
-from safegym.models.selection import doubt_about, fit_risk_model, is_nearly_certain
+from safegym.models.family import INFLATIONS, RiskFamily
+from safegym.models.selection import doubt_about, fit_risk_model
 from safegym.sampling.problem import DEFAULT_BUDGET
 from safegym.stats.binomial import complement, randomised_upper_bound, trials_for_no_hit, upper_bound
 
@@ -31,27 +31,24 @@ _FITTING_SHARE = 0.27
 _DOUBTFUL = 0.1
 
 
-def _scores(rates: Array, samples: Samples, level: float, floor: float, rng: np.random.Generator) -> Array:
-    """For each state, the least inflation that covers the upper bound on its risk."""
-    uppers = randomised_upper_bound(samples.exits, samples.n_draws, level, rng.random(len(rates)))
-    return np.asarray(np.maximum(0, uppers - rates - floor) / spread(rates))
-
-
-def calibrate(source: Source, model: RiskModel, design: Design, rng: np.random.Generator) -> tuple[float, Samples]:
+def calibrate(source: Source, family: RiskFamily, design: Design, rng: np.random.Generator) -> tuple[float, Samples]:
     """The least inflation that covers all fresh states but the `design.tolerated` worst, and their sample."""
+
+    def needs_of(drawn: Samples, level: float) -> Array:
+        uppers = randomised_upper_bound(drawn.exits, drawn.n_draws, level, rng.random(len(drawn.exits)))
+        return family.least_inflations(family.model.scores(drawn.states, source.safe_set), uppers, design.floor)
+
     samples = source.draw_within_budget("calibration", design.n_states, design.n_draws, last=not design.retested)
-    rates = model.estimates(samples.states, source.safe_set)
-    scores = _scores(rates, samples, design.level, design.floor, rng)
-    if design.retested and len(scores) == design.n_states:
-        # Many of the highest scores are bad luck. They stay in the sample's order, which the test of drift needs.
-        worst = np.sort(np.argsort(-scores, kind="stable")[: design.retested])
+    needs = needs_of(samples, design.level)
+    if design.retested and len(needs) == design.n_states:
+        # Many of the highest needs are bad luck. They stay in the sample's order, which the test of drift needs.
+        worst = np.sort(np.argsort(-needs, kind="stable")[: design.retested])
         again = source.draw_within_budget("retest", len(worst), RETEST_FACTOR * design.n_draws, samples.states[worst])
         worst = worst[: len(again.exits)]
-        scores[worst] = np.minimum(scores[worst], _scores(rates[worst], again, RETEST_LEVEL, design.floor, rng))
-    # A state that the budget did not reach gets the worst score that there is.
-    scores = np.append(scores, np.full(design.n_states - len(scores), 1 / spread(0.0)))
-    # The nudge keeps a state whose score ties with the cut covered after rounding.
-    return float(np.sort(scores)[-1 - design.tolerated]) * (1 + 1e-9) + 1e-9, samples
+        needs[worst] = np.minimum(needs[worst], needs_of(again, RETEST_LEVEL))
+    # A state that the budget did not reach needs the most that there is.
+    needs = np.append(needs, np.full(design.n_states - len(needs), INFLATIONS[-1]))
+    return float(np.sort(needs)[-1 - design.tolerated]), samples
 
 
 @dataclass(frozen=True)
@@ -106,23 +103,25 @@ class Calibrated(StateMethod):
         return Plan(n_states, n_draws, n_states * n_draws * horizon, self.state_fraction, self.confidence, safety)
 
     def run(self, source: Source, rng: np.random.Generator) -> Verdict:
-        interest = functools.partial(doubt_about, safe_set=source.safe_set, rng=rng, sharp=source.deterministic)
+        interest = functools.partial(doubt_about, safe_set=source.safe_set, rng=rng)
         examples = source.explore(self.budget, _FITTING_SHARE, self.least_states, interest)
         sizes = source.designs(self.least_states)
-        sharp = source.deterministic or is_nearly_certain(examples)
-        model, family = fit_risk_model(examples, source.safe_set, rng, sharp=sharp)
+        model, model_name = fit_risk_model(examples, source.safe_set, rng)
         if source.deterministic:  # a state is then either safe or not, and a bound between the two misleads
             model = dataclasses.replace(model, rates=[1.0 if rate > _DOUBTFUL else rate for rate in model.rates])
-        estimates = model.estimates(examples.states, source.safe_set)
+        scores = model.scores(examples.states, source.safe_set)
+        estimates, family = model.rates_at(scores), RiskFamily(model, scores, examples.weights)
         correlation = 1.0 if source.deterministic else error_correlation(examples, estimates)
         noisy_exits = examples.exited.any() and not source.deterministic
         can_retest = bool(noisy_exits and source.chooses_states and any(n_draws > 1 for _, n_draws in sizes))
-        groups = rate_groups(examples, estimates, sharp)
-        design = best_design(sizes, groups, correlation, self.state_fraction, self.confidence, can_retest)
+        groups = rate_groups(examples, estimates, source.deterministic)
+        design = best_design(
+            sizes, groups, correlation, self.state_fraction, self.confidence, can_retest, source.begun_calibration
+        )
         # All is fixed by here, before the samples that carry the guarantee are drawn.
-        inflation, samples = calibrate(source, model, design, rng)
+        inflation, samples = calibrate(source, family, design, rng)
         details = {
-            "model": family,
+            "model": model_name,
             "examples": len(examples.states),
             "correlation": correlation,
             "q": design.level,
@@ -130,5 +129,5 @@ class Calibrated(StateMethod):
             "tolerated": design.tolerated,
             "inflation": inflation,
         }
-        bound = CalibratedBound(model, design.floor, inflation)
+        bound = family.bound(design.floor, inflation)
         return Verdict(True, bound, self.state_fraction, self.confidence, design.n_states, samples, details)

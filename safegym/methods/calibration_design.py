@@ -18,7 +18,8 @@ LEVELS += (0.17, 0.22, 0.27, 0.33, 0.4, 0.55, 0.7, 0.85, 0.95)
 # In a retest, one state in 40 gets 16 times its draws again, and an upper bound at this level.
 _STATES_A_RETEST, RETEST_FACTOR, RETEST_LEVEL = 40, 16, 0.8
 _ALL_OR_NOTHING = 0.999
-_USUAL_CORRELATION, _SLIGHT_CORRELATION = 0.25, 0.005
+_PRESUMED_ERROR = 8  # in squared errors; a model errs the more, the fewer exits it has learned from
+_STANDARD_ERRORS = 1.5  # an estimate counts only beyond so many, so that its own noise does not toss the design about
 _INFLATIONS = np.concatenate([[0], np.geomspace(0.02, 2, 40), np.geomspace(3, 1001, 8)])
 _RATE_EDGES = np.concatenate([np.geomspace(1e-5, 0.1, 13), np.linspace(0.2, 0.9, 8), [0.98]])
 
@@ -72,11 +73,8 @@ def error_correlation(examples: Examples, rates: Array) -> float:
     errors = examples.exited - rates
     first = np.flatnonzero((examples.states[1:] == examples.states[:-1]).all(axis=1))
     products, apart = errors[first] * errors[first + 1], (errors[first] ** 2 + errors[first + 1] ** 2).sum() / 2
-    error = float(np.linalg.norm(products))
-    if products.sum() < 2 * error < 0.08 * apart:  # many pairs show none, and their own noise would mislead
-        return _SLIGHT_CORRELATION
-    together = products.sum() + error / 3  # a little more: too low a guess costs more than too high
-    return float((together + _USUAL_CORRELATION) / (apart + 1)) if examples.exited.any() else 0.0
+    together = max(0.0, products.sum() - _STANDARD_ERRORS * float(np.linalg.norm(products)))
+    return float((together + _PRESUMED_ERROR) / (apart + _PRESUMED_ERROR)) if examples.exited.any() else 0.0
 
 
 def _tails(n_draws: int, rates: Array, correlation: float) -> Array:
@@ -119,10 +117,10 @@ def _expected_risk(design: Design, groups: RateGroups, correlation: float, tails
     return float(np.diff(suffices, prepend=0) @ (risks @ groups.shares))
 
 
-def rate_groups(examples: Examples, estimates: Array, sharp: bool) -> RateGroups:
+def rate_groups(examples: Examples, estimates: Array, deterministic: bool) -> RateGroups:
     """The examples, grouped by the model's `estimates` at their states.
 
-    A `sharp` model has bent its edge round its own examples, so their exits understate those of fresh states.
+    Where there is no noise, a model bends its edge round its own examples, whose exits then understate fresh ones.
     """
     if not len(estimates):
         return RateGroups.single(0.0)
@@ -130,7 +128,7 @@ def rate_groups(examples: Examples, estimates: Array, sharp: bool) -> RateGroups
     sizes, mass = np.bincount(groups), np.bincount(groups, examples.weights)
     means = np.clip(np.bincount(groups, estimates) / sizes, 0, 1)
     seen = (np.bincount(groups, examples.exited) + 0.5) / sizes
-    return RateGroups(mass / mass.sum(), means, means if sharp else np.minimum(means, seen))
+    return RateGroups(mass / mass.sum(), means, means if deterministic else np.minimum(means, seen))
 
 
 def best_design(
@@ -140,9 +138,15 @@ def best_design(
     state_fraction: float,
     confidence: float,
     can_retest: bool = False,
+    begun: tuple[int, int] | None = None,
 ) -> Design:
-    """Of the affordable `sizes`, the design with the least expected risk."""
+    """Of the affordable `sizes`, the design with the least expected risk. It keeps to a sample that was `begun`."""
     tails = functools.cache(functools.partial(_tails, rates=groups.rates, correlation=correlation))
     choices = itertools.product(sizes, LEVELS, (False, True) if can_retest else (False,))
-    designs = (design_for(*size, level, state_fraction, confidence, retest) for size, level, retest in choices)
-    return min(filter(None, designs), key=lambda design: _expected_risk(design, groups, correlation, tails))
+    found = (design_for(*size, level, state_fraction, confidence, retest) for size, level, retest in choices)
+    designs = [design for design in found if design]
+    if begun:
+        alike = [design for design in designs if design.n_draws == begun[1]]
+        in_one_wave = [design for design in alike if design.n_states == begun[0]]
+        designs = in_one_wave or [design for design in alike if not design.retested] or designs
+    return min(designs, key=lambda design: _expected_risk(design, groups, correlation, tails))

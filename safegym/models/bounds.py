@@ -11,6 +11,7 @@ from safegym.helpers.validation import Array
 from safegym.models.scorers import Scorer
 from safegym.problem.sets import SafeSet
 
+_LARGEST = 1e300
 _BLOCK = 1024  # a network's values for so many states stay in the processor's cache
 
 
@@ -31,6 +32,12 @@ def in_blocks(function: Callable[[Array, SafeSet], Array], states: Array, safe_s
     """A function of states, evaluated a block at a time so that memory stays flat."""
     blocks = (function(states[first : first + _BLOCK], safe_set) for first in range(0, len(states), _BLOCK))
     return np.concatenate([np.empty(0), *blocks])
+
+
+def finite_scores(scorer: Scorer, states: Array, safe_set: SafeSet) -> Array:
+    """The score of each state. One that cannot be computed is the lowest."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return np.nan_to_num(in_blocks(scorer, states, safe_set), nan=-_LARGEST).clip(-_LARGEST, _LARGEST)
 
 
 @dataclass(frozen=True)
@@ -57,10 +64,14 @@ class RiskModel:
     knots: list[float]
     rates: list[float]
 
+    def scores(self, states: Array, safe_set: SafeSet) -> Array:
+        return finite_scores(self.scorer, states, safe_set)
+
+    def rates_at(self, scores: Array) -> Array:
+        return np.asarray(np.interp(scores, self.knots, self.rates))
+
     def estimates(self, states: Array, safe_set: SafeSet) -> Array:
-        with np.errstate(invalid="ignore", over="ignore"):
-            scores = in_blocks(self.scorer, states, safe_set)
-        return np.asarray(np.interp(np.where(np.isnan(scores), -np.inf, scores), self.knots, self.rates))
+        return self.rates_at(self.scores(states, safe_set))
 
     def estimate(self, state: Array, safe_set: SafeSet) -> float:
         score, knots, rates = float(self.scorer(state, safe_set)), self.knots, self.rates

@@ -13,7 +13,7 @@ from scipy import linalg
 
 from safegym.draws.samples import Examples
 from safegym.helpers.validation import Array
-from safegym.models.scorers import ExitScorer, ForestScorer, MarginScorer, Network
+from safegym.models.scorers import ExitScorer, MarginScorer, Network
 from safegym.models.trainer import train
 from safegym.problem.sets import SafeSet
 
@@ -22,8 +22,6 @@ _MOST_DEGREE = 8
 _EXAMPLES_A_FEATURE, _MOST_COMPARED = 25, 15_000
 _MOST_SPARSE_TERMS, _LEAST_SPARSE_DIMENSION = 16, 4
 _LEAST_UPDATES, _MOST_PASSES = 300, 150
-_SHARP: dict[str, Any] = {"focus": True, "step_size": 0.05, "decay": 0.002}
-_TREES, _LEAVES = 24, 96
 _ROUNDING = 1e-5  # of single precision, with some room, as a share of a clearance's spread
 
 _Solver = Callable[[Array, Array], Array]
@@ -89,14 +87,14 @@ def _changes(examples: Examples, safe_set: SafeSet) -> tuple[Array, Array]:
     return examples.states[usable], np.clip(examples.clearances[usable] - before, -reach, reach)
 
 
-def _with_heads(body: Network, states: Array, changes: Array, solve: _Solver = _least_squares) -> MarginScorer:
+def _with_heads(body: Network, states: Array, changes: Array, solve: _Solver) -> MarginScorer:
     """Fit the change of each clearance, then the size of its error, on the features of `body`."""
     features = np.column_stack([body.features(states), np.ones(len(states))])
     mean = solve(features, changes)
     errors = np.abs(changes - features @ mean)
     heads = np.hstack([mean, solve(features, errors)])
     least_spread = 0.15 * errors.mean(axis=0) + 1e-9 * np.abs(changes).mean() + 1e-300
-    return MarginScorer(dataclasses.replace(body, layers=(*body.layers[:-1], (heads[:-1], heads[-1]))), least_spread)
+    return MarginScorer(dataclasses.replace(body, layers=((heads[:-1], heads[-1]),)), least_spread)
 
 
 def polynomial_margin(examples: Examples, safe_set: SafeSet, quick: bool = False) -> MarginScorer:
@@ -152,13 +150,6 @@ def first_output(network: Network) -> ExitScorer:
     return ExitScorer(dataclasses.replace(network, layers=(*network.layers[:-1], (weights[:, :1].copy(), bias[:1]))))
 
 
-def network_margin(examples: Examples, safe_set: SafeSet, rng: np.random.Generator, updates: int) -> MarginScorer:
-    """Regress on features that a small ReLU network learns, which can follow kinks and steep changes."""
-    states, changes = _changes(examples, safe_set)
-    targets = (changes - changes.mean(axis=0)) / (changes.std(axis=0) + 1e-300)
-    return _with_heads(trained_network(states, targets, rng, classify=False, updates=updates), states, changes)
-
-
 def least_margins(examples: Examples) -> Array | None:
     """How near each draw came to a face of the safe set or to the condition, where either has a margin."""
     columns = (
@@ -199,7 +190,7 @@ def _with_edges(scorer: ExitScorer, states: Array, clearances: Array) -> ExitSco
     return ExitScorer(dataclasses.replace(scorer.network, layers=layers))
 
 
-def network_exits(examples: Examples, rng: np.random.Generator, updates: int, sharp: bool) -> ExitScorer:
+def network_exits(examples: Examples, rng: np.random.Generator, updates: int) -> ExitScorer:
     """Classify exits with a small ReLU network. It needs no margin and no shape of the noise.
 
     Where there is a margin, the network also learns near misses and far exits, which steadies its features.
@@ -209,50 +200,14 @@ def network_exits(examples: Examples, rng: np.random.Generator, updates: int, sh
     linear = _linear_faces(usable)
     left_open = examples.rows(np.flatnonzero(~(examples.clearances[:, linear] < 0).any(axis=1)))
     if not (linear.any() and left_open.exited.any()):
-        return _classifier(examples, rng, updates, sharp)
+        return _classifier(examples, rng, updates)
     left_open = dataclasses.replace(left_open, clearances=left_open.clearances[:, ~linear])
-    return _with_edges(_classifier(left_open, rng, updates, sharp), usable.states, usable.clearances[:, linear])
+    return _with_edges(_classifier(left_open, rng, updates), usable.states, usable.clearances[:, linear])
 
 
-def _classifier(examples: Examples, rng: np.random.Generator, updates: int, sharp: bool) -> ExitScorer:
+def _classifier(examples: Examples, rng: np.random.Generator, updates: int) -> ExitScorer:
     labels, margins = [~examples.exited], least_margins(examples)
     if margins is not None:
         shares = np.minimum(examples.exited.mean() * np.array([0.4, 0.7, 1.4, 2, 3]), 0.9)
         labels += [margins > edge for edge in np.unique(np.quantile(margins, shares, method="lower"))]
-    options = _SHARP if sharp else {}
-    return first_output(
-        trained_network(examples.states, np.column_stack(labels), rng, classify=True, updates=updates, **options)
-    )
-
-
-def forest_exits(examples: Examples, rng: np.random.Generator) -> tuple[ForestScorer, Array]:
-    """Average decision trees, which suit jumps and discrete states. Also returns out-of-bag training scores."""
-    from sklearn.ensemble import RandomForestRegressor
-
-    forest = RandomForestRegressor(
-        _TREES,
-        max_depth=12,
-        max_leaf_nodes=_LEAVES,
-        min_samples_leaf=4,
-        max_features=min(examples.states.shape[1], 6),
-        max_samples=min(len(examples.states), 20_000),
-        oob_score=True,
-        random_state=int(rng.integers(2**31)),
-    )
-    body = _inputs(examples.states, 1)  # the library works in single precision, so it gets standardised states
-    forest.fit((examples.states - body.center) / body.scale, ~examples.exited)
-    trees = [estimator.tree_ for estimator in forest.estimators_]
-    roots = np.cumsum([0, *(tree.node_count for tree in trees[:-1])])
-    children = np.concatenate(
-        [
-            np.column_stack([tree.children_left, tree.children_right]) + root
-            for tree, root in zip(trees, roots, strict=True)
-        ]
-    )
-    leaves = np.concatenate([tree.children_left < 0 for tree in trees])
-    children[leaves] = np.flatnonzero(leaves)[:, None]
-    coordinates = np.where(leaves, 0, np.concatenate([tree.feature for tree in trees]))
-    thresholds = np.concatenate([tree.threshold for tree in trees]) * body.scale[coordinates] + body.center[coordinates]
-    values = np.concatenate([tree.value.ravel() for tree in trees])
-    depth = max(tree.max_depth for tree in trees)
-    return ForestScorer(roots, coordinates, thresholds, children, values, depth), forest.oob_prediction_.round(12)
+    return first_output(trained_network(examples.states, np.column_stack(labels), rng, classify=True, updates=updates))

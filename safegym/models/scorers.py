@@ -132,7 +132,10 @@ class ExitScorer:
 
 @dataclass(frozen=True, eq=False)
 class ForestScorer:
-    """The mean of decision trees whose nodes share one table. A leaf is its own child."""
+    """The mean of decision trees whose nodes share one table. A leaf is its own child.
+
+    None is fitted any more, but stored certificates hold them.
+    """
 
     roots: Array
     coordinates: Array

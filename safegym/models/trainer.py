@@ -24,15 +24,6 @@ def _layers(flat: Array, sizes: list[int]) -> list[tuple[Array, Array]]:
     return layers
 
 
-def _doubtful_rows(inputs: Array, layers: list[tuple[Array, Array]], rng: np.random.Generator) -> Array:
-    """Rows picked mostly from near the first output's boundary. The picks ignore the labels, so they bias nothing."""
-    for weights, bias in layers[:-1]:
-        inputs = np.maximum(inputs @ weights + bias, 0)
-    doubts = np.exp(-np.abs(inputs @ layers[-1][0][:, 0] + layers[-1][1][0]).astype(float) / 3) + 1e-12
-    doubts += 0.3 * doubts.mean()
-    return rng.choice(len(doubts), len(doubts), p=doubts / doubts.sum())
-
-
 def train(
     inputs: Array,
     targets: Array,
@@ -41,10 +32,9 @@ def train(
     classify: bool,
     updates: int,
     hidden: tuple[int, ...] = (48, 48),
-    decay: float = 0.02,
+    decay: float = 0.002,
     blur: float = 0.0,
-    focus: bool = False,
-    step_size: float = 0.01,
+    step_size: float = 0.03,
 ) -> tuple[tuple[Array, Array], ...]:
     """The weights and biases of each layer.
 
@@ -53,7 +43,6 @@ def train(
         classify: Whether the outputs are log-odds of the targets, as against their means.
         decay: How much of each weight is lost in an update, as a share of the step size.
         blur: The deviation of noise that is added to the inputs, which smooths a fit to few examples.
-        focus: Whether later updates dwell on the examples near the boundary, which sharpens it much sooner.
         step_size: Adam's, at its greatest.
     """
     inputs, targets = inputs.astype(np.float32), targets.astype(np.float32).reshape(len(inputs), -1)
@@ -65,18 +54,17 @@ def train(
         reach = math.sqrt(6 / sum(weights.shape))
         weights[:], bias[:] = rng.uniform(-reach, reach, weights.shape), rng.uniform(-reach, reach, bias.shape)
     noise = blur * rng.standard_normal((16 * _BATCH, inputs.shape[1]), dtype=np.float32) if blur else None
-    ones, pool = np.ones(_BATCH, dtype=np.float32), np.arange(len(inputs))
+    ones = np.ones(_BATCH, dtype=np.float32)
+    zeros = [np.zeros((_BATCH, size), dtype=np.float32) for size in hidden]  # thrice as quick to compare with as 0
     for update in range(1, updates + 1):
-        if focus and update % (updates // 5 + 1) == 0:
-            pool = _doubtful_rows(inputs, layers, rng)
-        rows = pool.take(rng.integers(len(inputs), size=_BATCH))
+        rows = rng.integers(len(inputs), size=_BATCH)
         activations = [inputs.take(rows, axis=0)]
         if noise is not None:
             activations[0] += noise[update * 61 % (15 * _BATCH) :][:_BATCH]
-        for weights, bias in layers:
+        for (weights, bias), zero in itertools.zip_longest(layers, zeros):
             output = activations[-1] @ weights
             output += bias
-            activations.append(output if len(activations) == len(layers) else np.maximum(output, 0, out=output))
+            activations.append(output if zero is None else np.maximum(output, zero, out=output))
         error = (special.expit(output) if classify else output) - targets.take(rows, axis=0)
         for index in reversed(range(len(layers))):
             np.matmul(activations[index].T, error, out=slopes[index][0])

@@ -1,6 +1,7 @@
 """A folder of finished chunks, from which the same call resumes."""
 
 import contextlib
+import dataclasses
 import io
 import json
 import re
@@ -86,8 +87,15 @@ class RunFolder:
 
     def older_stages(self) -> dict[str, list[tuple[int, int]]]:
         """In a folder of version 1, the sizes of the stages that were begun. A later method might plan others."""
+        return self._begun_stages() if self.version == 1 else {}
+
+    def older_calibration(self) -> tuple[int, int] | None:
+        """In a folder of version 2, the sizes that its calibration began with. Today's model might choose others."""
+        return self._begun_stages().get("calibration", [None])[0] if self.version == 2 else None
+
+    def _begun_stages(self) -> dict[str, list[tuple[int, int]]]:
         stages: dict[str, set[tuple[int, int]]] = {}
-        for file in self.path.glob("*.npz") if self.version == 1 else ():
+        for file in self.path.glob("*.npz"):
             if found := re.fullmatch(r"(fit|calibration)-(\d+)x(\d+)-\d+", file.stem):
                 stages.setdefault(found[1], set()).add((int(found[2]), int(found[3])))
         return {stage: sorted(sizes, reverse=True) for stage, sizes in stages.items()}
@@ -120,6 +128,9 @@ class RunFolder:
                 columns = {name: stored[name] for name in stored.files}
         except (OSError, ValueError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile):
             return None
+        if chunk.examples and chunk.states is not None and "states" in columns:
+            # Examples carry no guarantee, so those at the states that an older model picked do as well.
+            chunk = dataclasses.replace(chunk, states=np.ascontiguousarray(columns["states"][:: chunk.n_draws]))
         if str(columns.pop("chunk", "")) != self._label(chunk, columns):
             return None
         return columns | {"stored": np.array([True])}

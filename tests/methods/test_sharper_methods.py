@@ -9,8 +9,11 @@ import safegym
 from safegym import Calibrated, Exact
 from safegym.certificates.bounds import bound_from_dict
 from safegym.draws.samples import Examples
-from safegym.models import learners, selection
-from safegym.models.bounds import CalibratedBound, RiskModel
+from safegym.models import learners
+from safegym.models.bounds import CalibratedBound, RiskModel, spread
+from safegym.models.family import INFLATIONS, RiskFamily
+from safegym.models.link import fit_link
+from safegym.models.scorers import NoScorer
 from scripts import hard_systems
 from tests.systems import IDS, LOTKA, Coin, coins, lotka_risk
 
@@ -64,13 +67,11 @@ def test_every_model_survives_a_file_and_agrees_on_one_state_and_many():
         scorers = [
             polynomial,
             learners.with_hazards(polynomial, examples, shape),
-            learners.network_margin(examples, shape, rng, 600),
-            learners.network_exits(examples, rng, 600, sharp=False),
+            learners.network_exits(examples, rng, 600),
             learners.network_ranks(states, learners.least_margins(examples), rng, updates=600),
-            learners.forest_exits(examples, rng)[0],
         ]
     for scorer in scorers:
-        link = selection.fit_link(scorer(states, shape), examples.exited, True)
+        link = fit_link(scorer(states, shape), examples.exited, True)
         bound = CalibratedBound(RiskModel(scorer, *link), 0.01, 0.1)
         values = bound.values(states[:200], shape)
         assert bound.value(np.zeros(2), shape) > 0.9 > bound.value(np.full(2, 0.99), shape)
@@ -137,6 +138,20 @@ def test_a_face_that_is_linear_in_the_state_keeps_its_exact_edge(lost):
         successors[:5, 1] = lost
     with learners.quietly():
         examples = Examples(states, ~shape.contains(successors), shape.clearances(successors), np.ones(len(states)))
-        scores = learners.network_exits(examples, rng, 300, sharp=False)(fresh, shape)
+        scores = learners.network_exits(examples, rng, 300)(fresh, shape)
     beyond = np.abs(fresh @ [1, 0.3]) - 1
     assert scores[beyond > 1e-3].max() < scores[beyond < 0].min()
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_each_member_of_the_family_covers_what_the_one_before_it_does(seed):
+    rng = np.random.default_rng(seed)
+    scores = rng.normal(size=400).round(seed % 3)  # with few digits, many states share a score
+    exited = rng.random(400) < np.where(scores < rng.normal(), rng.random(), 0.1 * rng.random())
+    family = RiskFamily(RiskModel(NoScorer(), *fit_link(scores, exited, True)), scores, rng.integers(2, size=400))
+    fresh = np.append(scores, rng.normal(0, 3, 400))
+    rates = np.array([family.bound(0.01, inflation).model.rates_at(fresh) for inflation in INFLATIONS])
+    risks = np.minimum(1, rates + 0.01 + INFLATIONS[:, None] * spread(rates))
+    assert (np.diff(risks, axis=0) > -1e-12).all() and (risks[-1] == 1).all()
+    wanted = rng.random(800) ** 3
+    assert (family.least_inflations(fresh, wanted, 0.01) == INFLATIONS[(risks >= wanted).argmax(axis=0)]).all()
