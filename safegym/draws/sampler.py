@@ -284,7 +284,7 @@ class Sampler(Source):
         return to_examples(joined([self._explore_further(examples, count - first, interest), *parts]))
 
     def _pairs(self, examples: float) -> int:
-        """Two draws from one state tell noise from a model's error, where there is noise."""
+        """How many states are drawn twice, which shows whether noise is shared. Run folders hold these sizes."""
         return 0 if self.deterministic or self.single_draws else int(examples) // 2
 
     def _explore_further(self, examples: Examples, count: int, interest: Interest) -> Columns:

@@ -82,7 +82,7 @@ class Path:
     def _may_coast(self) -> bool:
         work, env = self._work, self.env
         is_followed = self._past or work.on_step or work.policy.needs_masks or work.rule.reads_every_step
-        return not is_followed and env.is_as_it_returns()
+        return not is_followed and work.rule.safe_set.bounds is None and env.is_as_it_returns()
 
     def _coast(self, act: Callable[[Any], Any], allowance: Allowance) -> int:
         """Move, and only keep records, up to a step that may end the episode. Judge that one.
@@ -90,21 +90,23 @@ class Path:
         Making and judging every step takes half as long again as a step of CartPole itself.
         """
         env, states, actions, rewards = self.env, self.states, self.actions, self.rewards
-        step_env, is_inside, longest = env.env.step, self._work.rule.safe_set.holds_one, self._work.longest
-        observation, tap, vouches = env.observation, env.tap, bool(env.vouched_fields)
-        with env.watching_for_resets():
+        step_env, observation, tap, vouches = env.env.step, env.observation, env.tap, bool(env.vouched_fields)
+        longest, is_watched = self._work.longest, heartbeat.shared
+        with env.watching_for_resets(), heartbeat.following(states):
             while allowance.spend(1):
                 action = act(observation)
-                heartbeat.at(states[-1])
+                if is_watched:
+                    heartbeat.at(states[-1])
                 actions.append(action if type(action) is int else flat_state(action))
                 returned = step_env(action)
                 observation, reward, terminated, truncated, _ = returned
-                if terminated or truncated or len(states) >= longest or tap.before_reset is not None:
+                if terminated or truncated or len(states) >= longest or type(observation) is not np.ndarray:
                     break
-                if type(observation) is not np.ndarray or (vouches and tap.last[2]):
+                if tap.before_reset is not None or (vouches and tap.last[2]):  # a wrapper hides an ending
                     break
                 state = observation.astype(float)
-                if not is_inside(state):
+                total = sum(state.tolist())
+                if total != total:  # there may be a NaN
                     break
                 rewards.append(reward if type(reward) is float else to_numpy(reward))
                 states.append(state)

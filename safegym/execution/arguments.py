@@ -3,14 +3,15 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from safegym.draws.samples import VISITED_STEPS
-from safegym.errors import ArgumentError
+from safegym.errors import ArgumentError, SafeGymWarning
 from safegym.execution.unstated import adopt_known_condition
 from safegym.helpers.objects import is_a
 from safegym.helpers.validation import MAX_DIMENSION, MAX_HORIZON, integer, vector
@@ -61,6 +62,13 @@ def stated_rule(env: Any, question: Question) -> FailureRule:
     unsafe, own_condition = question.unsafe, env_attribute(env, "unsafe")
     if unsafe is None and isinstance(own_condition, str):
         unsafe = own_condition
+    elif unsafe is None and (callable(own_condition) or isinstance(own_condition, Mapping)):
+        warnings.warn(
+            "The env's attribute `unsafe` is not text, so it is not used. If it says what a failure is, pass it as "
+            "unsafe=.",
+            SafeGymWarning,
+            stacklevel=2,
+        )
     safe_set = env_attribute(env, "safe_set") if question.safe_set is None else question.safe_set
     return FailureRule.of(safe_set, unsafe, question.endings, question.success)
 

@@ -33,7 +33,9 @@ class Heartbeat:
                 memory = mmap.mmap(opened.fileno(), _BYTES)
         self._cells = memoryview(memory).cast("d")
         self._state = np.frombuffer(memory)[_STATE:]
-        self._beats, self._latest, self._others = 0, np.empty(0), 0
+        self._beats, self._others = 0, 0
+        self._latest: Array = np.empty(0)
+        self._trail: list[Array] = []
 
     def at(self, state: Array, others: int = 0) -> None:
         """Note that the env or the policy is about to work on this state, in a batch with some others."""
@@ -44,6 +46,20 @@ class Heartbeat:
             self._beats += 1 + others
             self._latest = state
             self._others = others
+
+    @contextlib.contextmanager
+    def following(self, states: list[Array]) -> Iterator[None]:
+        """For a block, take each state that joins this list as a call of `at`. A shared one still needs the calls."""
+        if self.shared:
+            yield
+            return
+        self._beats -= len(states)
+        self._trail, self._others = states, 0
+        try:
+            yield
+        finally:
+            self._trail, self._latest = [], states[-1]
+            self._beats += len(states)
 
     def _write(self, state: Array, others: int) -> None:
         size = len(state)
@@ -56,7 +72,7 @@ class Heartbeat:
     def where(self) -> str:
         """The state under way, in words."""
         if not self.shared:
-            self._write(self._latest, self._others)
+            self._write(trail[-1] if (trail := self._trail) else self._latest, self._others)
         size, others = int(self._cells[_SIZE]), int(self._cells[_OTHERS])
         if others:
             return f"in a batch of {others + 1:,} states that begins with {show_state(self._state[:size])}"
@@ -70,7 +86,7 @@ class Heartbeat:
     @property
     def steps(self) -> float:
         """About how many steps have been taken."""
-        return self._cells[_BEATS] + self._beats
+        return self._cells[_BEATS] + self._beats + len(self._trail)
 
     @property
     def timeout(self) -> float:

@@ -76,7 +76,7 @@ def arrange(
     if not inside.all():
         notes.append(f"{np.sum(~inside):,} of {len(inside):,} rows start outside the safe set, and were left out.")
     states, successors, exited = log.states[inside], log.successors[inside], endings[inside] == FAILED
-    if lost := int(np.sum(~np.isfinite(successors).all(axis=1))):
+    if lost := int(np.sum(exited & ~np.isfinite(successors).all(axis=1))):
         notes.append(f"{lost:,} next states are NaN or infinite, and count as exits.")
     groups, episodes = (log.roles[role][inside] if role in log.roles else None for role in ("group", "episode"))
     if groups is None and episodes is None and not independent:

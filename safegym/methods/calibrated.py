@@ -111,7 +111,7 @@ class Calibrated(StateMethod):
             model = dataclasses.replace(model, rates=[1.0 if rate > _DOUBTFUL else rate for rate in model.rates])
         scores = model.scores(examples.states, source.safe_set)
         estimates, family = model.rates_at(scores), RiskFamily(model, scores, examples.weights)
-        correlation = 1.0 if source.deterministic else error_correlation(examples, estimates)
+        correlation = 1.0 if source.deterministic else error_correlation(model, examples, source.safe_set, rng)
         noisy_exits = examples.exited.any() and not source.deterministic
         can_retest = bool(noisy_exits and source.chooses_states and any(n_draws > 1 for _, n_draws in sizes))
         groups = rate_groups(examples, estimates, source.deterministic)

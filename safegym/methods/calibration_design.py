@@ -10,7 +10,8 @@ from scipy import special
 
 from safegym.draws.samples import Examples
 from safegym.helpers.validation import Array
-from safegym.models.bounds import spread
+from safegym.models.bounds import RiskModel, spread
+from safegym.problem.sets import SafeSet
 from safegym.stats.binomial import cdf, complement, tolerated_hits, upper_bound
 
 LEVELS: tuple[float, ...] = (2e-4, 5e-4, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.02, 0.035, 0.045, 0.06, 0.08, 0.1, 0.13)
@@ -18,8 +19,8 @@ LEVELS += (0.17, 0.22, 0.27, 0.33, 0.4, 0.55, 0.7, 0.85, 0.95)
 # In a retest, one state in 40 gets 16 times its draws again, and an upper bound at this level.
 _STATES_A_RETEST, RETEST_FACTOR, RETEST_LEVEL = 40, 16, 0.8
 _ALL_OR_NOTHING = 0.999
-_PRESUMED_ERROR = 8  # in squared errors; a model errs the more, the fewer exits it has learned from
-_STANDARD_ERRORS = 1.5  # an estimate counts only beyond so many, so that its own noise does not toss the design about
+_NUDGE = 0.042  # how far a model may misplace an edge, in deviations of each coordinate, divided by their number
+_PRESUMED_ERROR = 20  # a model's summed squared error on its examples, from their luck alone
 _INFLATIONS = np.concatenate([[0], np.geomspace(0.02, 2, 40), np.geomspace(3, 1001, 8)])
 _RATE_EDGES = np.concatenate([np.geomspace(1e-5, 0.1, 13), np.linspace(0.2, 0.9, 8), [0.98]])
 
@@ -65,16 +66,21 @@ def design_for(
     return Design(n_states, n_draws, level, tolerated, float(upper_bound(0, n_draws, level)), retested)
 
 
-def error_correlation(examples: Examples, rates: Array) -> float:
-    """How alike the model's errors are on two draws from one state.
+def error_correlation(model: RiskModel, examples: Examples, safe_set: SafeSet, rng: np.random.Generator) -> float:
+    """How alike the model's errors are expected to be on two draws from one state.
 
-    A rate of 0.3 may mean that each state has that risk (0), or that 30% of the states always exit (1).
+    A rate of 0.3 may mean that each state has that risk (0), or that 30% of the states always exit (1). A model errs
+    the more, the fewer exits it has learned from, and the more steeply its estimate changes. Measuring this on pairs
+    of draws is so noisy that it would toss the design about from seed to seed.
     """
-    errors = examples.exited - rates
-    first = np.flatnonzero((examples.states[1:] == examples.states[:-1]).all(axis=1))
-    products, apart = errors[first] * errors[first + 1], (errors[first] ** 2 + errors[first + 1] ** 2).sum() / 2
-    together = max(0.0, products.sum() - _STANDARD_ERRORS * float(np.linalg.norm(products)))
-    return float((together + _PRESUMED_ERROR) / (apart + _PRESUMED_ERROR)) if examples.exited.any() else 0.0
+    if not examples.exited.any():
+        return 0.0
+    rates, typical = model.estimates(examples.states, safe_set), examples.weights > 0
+    states, variances = examples.states[typical], rates * (1 - rates)
+    nudges = _NUDGE / max(states.shape[1], 1) * states.std(axis=0) * rng.standard_normal(states.shape)
+    changes = model.estimates(states + nudges, safe_set) - rates[typical]
+    steepness = np.sum(changes**2) / (variances[typical].sum() + 1e-9)
+    return min(1.0, float(steepness + _PRESUMED_ERROR / (variances.sum() + _PRESUMED_ERROR)))
 
 
 def _tails(n_draws: int, rates: Array, correlation: float) -> Array:

@@ -32,7 +32,7 @@ def train(
     classify: bool,
     updates: int,
     hidden: tuple[int, ...] = (48, 48),
-    decay: float = 0.002,
+    decay: float = 0.005,
     blur: float = 0.0,
     step_size: float = 0.03,
 ) -> tuple[tuple[Array, Array], ...]:

@@ -19,7 +19,8 @@ def _plainly_valid(actions: Array, space: gym.Space[Any]) -> bool:
     if type(space) is gym.spaces.Box:
         return actions.dtype.kind == "f" and actions.shape[1:] == space.shape and math.isfinite(actions.sum())
     if type(space) is gym.spaces.Discrete and actions.dtype.kind == "i" and actions.ndim == 1:
-        return bool(space.start <= actions.min() and actions.max() < space.start + space.n)
+        first, last = int(space.start), int(space.start) + int(space.n) - 1
+        return not (np.count_nonzero(actions < first) or np.count_nonzero(actions > last))
     return False
 
 

@@ -62,6 +62,16 @@ def test_coasting_changes_no_record(wrapper, unsafe, monkeypatch):
     assert len(coasts) > 50
 
 
+def test_an_error_while_coasting_names_the_state_before_it():
+    class Counting(Eventful):
+        def step(self, action):
+            self.seen[:] = self.seen[0] // 1 + 1
+            return self.seen, 1 / int(self.seen[0] != 42), False, False, {}
+
+    with pytest.raises(safegym.SafeGymError, match=r"from the state .41, 41"):
+        safegym.certify(Counting(), lambda seen: 0, unsafe="terminated", seed=0)
+
+
 def test_a_condition_on_the_flags_may_hold_before_the_end():
     method = safegym.Episodes(episodes=20)
     certificate = safegym.certify("CartPole-v1", lambda seen: 0, unsafe="not terminated", method=method, seed=0)

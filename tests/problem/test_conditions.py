@@ -2,6 +2,7 @@
 
 import random
 
+import gymnasium as gym
 import numpy as np
 import pytest
 
@@ -87,3 +88,11 @@ def test_a_box_takes_names_and_lists_them_when_one_is_wrong():
     for wrong in (safegym.Box.of(angel=(0, 1)), safegym.Box([0], [1])):
         with pytest.raises(ValueError, match=r"cart position.*pole rate"):
             safegym.certify("CartPole-v1", lambda _: 0, safe_set=wrong)
+
+
+@pytest.mark.parametrize("own", [lambda step: True, {"crash": "reward > 0"}])
+def test_a_condition_of_the_env_that_is_not_used_is_named(own):
+    env = gym.make("CartPole-v1")
+    env.unwrapped.unsafe = own
+    with pytest.warns(safegym.SafeGymWarning, match="pass it as unsafe="):
+        safegym.certify(env, lambda observation: 0, method=safegym.Episodes(episodes=5), seed=0)
