@@ -70,6 +70,8 @@ def first_cautions(certificate: EpisodeCertificate) -> list[str]:
         if not record.get("unknown_reasons") and certificate.n_cut_off:
             reasons.append(f"{certificate.n_cut_off:,} more episodes were cut off before their end.")
         found.append(" ".join([*reasons, "Each counts as failed for the lower bounds, and as safe for the upper one."]))
+    if not _has_no_steps(certificate) and not certificate.steps_covered:
+        found.append(f"The longest episode had {certificate.longest_episode:,} steps. Longer ones may fail more often.")
     return found
 
 
@@ -103,7 +105,8 @@ def about_the_warning(certificate: EpisodeCertificate) -> list[str]:
     steps = "1 step" if warning.lead == 1 else f"{warning.lead} steps"
     return [
         f"The warning rose at least {steps} ahead in {warning.n_caught:,} of {warning.n_failed:,} failed episodes, and "
-        f"falsely in {warning.n_warned:,} of {warning.n_safe:,} safe ones{within(certificate)}. So it catches "
+        f"falsely in {warning.n_warned:,} of {warning.n_safe:,} safe ones{within(certificate)}, "
+        "which were kept apart to test it. So it catches "
         f"{phrases.between(warning.caught)} of failures, and rises in {phrases.between(warning.false_warnings)} of "
         "safe episodes."
     ]

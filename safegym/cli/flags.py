@@ -158,7 +158,10 @@ endings_flag = text_option(
 )
 model_flags = together(
     text_option(
-        "--vecnormalize", "FILE", "The .zip's VecNormalize statistics, which are a pickle too; or none.", "none known"
+        "--vecnormalize",
+        "FILE",
+        "The .zip's VecNormalize statistics, which are a pickle too; or none.",
+        "those beside a checkpoint",
     ),
     text_option("--frame-stack", "N", "The n_stack of the .zip's VecFrameStack. At least 1.", "1", type=int),
     click.option(

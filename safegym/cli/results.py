@@ -16,7 +16,7 @@ C = TypeVar("C", bound=Certificate)
 
 INTERRUPTED = 130
 
-_REPEATED = ("env", "data", "safe_set", "unsafe", "success", "features", "states", "require", "copies")
+_REPEATED = ("env", "data", "safe_set", "unsafe", "success", "features", "states", "require", "copies", "candidate")
 
 
 def check_targets(options: Options, *inputs: Any) -> None:

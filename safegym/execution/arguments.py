@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -230,6 +231,9 @@ def _record(live: LiveProblem, horizon: int | None) -> dict[str, Any]:
     registered = gym.registry.get(problem.identity["id"])
     if registered and live.time_limit and registered.max_episode_steps != live.time_limit:
         record["own_time_limit"] = True
+    if registered and isinstance(registered.entry_point, str):
+        package = re.split("[.:]", registered.entry_point)[0]
+        record |= {} if package in ("gymnasium", "safegym_envs") else {"env_package": package}
     base = layers(_one_of(live.simulator.env))[-1]
     if isinstance(base, Vary):
         record["ranges"] = dict(base.ranges)

@@ -29,8 +29,9 @@ def _candidates(
     updates = _QUICK_UPDATES if quick else max(_UPDATES, len(train.states) // _EXAMPLES_AN_UPDATE)
     if train.clearances.shape[1] and np.isfinite(train.clearances).all(axis=1).sum() >= _LEAST_EXAMPLES / 2:
         polynomial = learners.polynomial_margin(train, safe_set, quick)
-        yield "polynomial model of the margin", polynomial
-        if train.clearances.shape[1] >= _MANY_FACES:
+        if train.clearances.shape[1] < _MANY_FACES:
+            yield "polynomial model of the margin", polynomial
+        else:
             yield "polynomial model of every face", learners.with_hazards(polynomial, train, safe_set)
     if train.margins is not None and (margins := learners.least_margins(train)) is not None:
         scorer = learners.network_ranks(train.states, margins, rng, updates=updates)

@@ -64,7 +64,8 @@ def _about_an_env(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     ):
         words = ["MODULE:MAKE_ENV"]
     else:
-        words = [env["id"], *(f"--env-arg={pair}" for pair in env_arguments(certificate))]
+        name = f"{record['env_package']}:{env['id']}" if "env_package" in record else env["id"]
+        words = [name, *(f"--env-arg={pair}" for pair in env_arguments(certificate))]
     if not record["default_policy"]:
         words += ["--policy", origin.get("agent") or origin.get("policy", "POLICY")]
         words += [

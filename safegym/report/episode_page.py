@@ -106,7 +106,8 @@ def _failures(certificate: EpisodeCertificate) -> list[Markup]:
     for name in failures[0].get("parameters", ()):
         columns[name] = [f"{one['parameters'][name]:.4g}" for one in failures]  # type: ignore[misc]
     rows = ([str(cell) for cell in row] for row in zip(*columns.values(), strict=True))
-    hint = [tag("p", "The command `safegym replay --failure N` runs one again.")] if can_replay else []
+    replay = "Saved with `--out FILE`, one runs again under `safegym replay FILE ENV --policy POLICY --failure N`."
+    hint = [tag("p", replay)] if can_replay else []
     return [*hint, table(list(columns), rows)]
 
 

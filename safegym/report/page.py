@@ -18,6 +18,8 @@ from safegym.storage.documents import checksum
 GOOD = 0.95
 POOR = 0.9
 
+_RENAMED = {"episode_steps": "most steps allowed"}
+
 LIMITS = [
     "It is about the simulator or the data that was sampled, and no real system that differs from it.",
     "It is about this policy and these wrappers. Any change, further training included, voids it.",
@@ -27,6 +29,7 @@ LIMITS = [
 
 
 def _pairs(settings: Mapping[str, Any]) -> str:
+    """Some recorded settings in words, without the private ones."""
     public = {key: value for key, value in settings.items() if not any(part.startswith("_") for part in key.split("."))}
     shown = {key.rstrip("=!"): value for key, value in public.items() if not isinstance(value, Mapping | None)}
     return listed([f"{key} = {value}" for key, value in shown.items() if "<" not in key])
@@ -86,7 +89,7 @@ def repetition(certificate: Certificate, command: str | None = None) -> list[Mar
             "Checks": bullets(record["checks"]),
         }
     found |= {
-        "States": _pairs(record["states"]),
+        "States": _pairs({_RENAMED.get(key, key): value for key, value in record["states"].items()}),
         "Horizon": certificate.horizon,
         "Seed": certificate.seed,
         "Samples": sample_size(certificate),

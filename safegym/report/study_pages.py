@@ -82,7 +82,7 @@ def envelope_page(found: Envelope, file: str | None = None, frames: Sequence[Mar
     sections = {
         "Where it fails": [_picture(found, "The failures of the search, and the box"), tag("p", explanation)],
         "The nearest failure": _nearest_failure(found, file, frames),
-        "What it does not say": [markup.bullets(page.LIMITS)],
+        "What it does not say": page.limits(certificate),
         "To repeat the run": page.repetition(certificate, commands.envelope_command(found)),
     }
     return markup.page("Safety envelope", phrases.subject(certificate), first, sections)

@@ -51,7 +51,7 @@ def ranked(trials: Mapping[str, Trial], names: Sequence[str]) -> list[str]:
 
 
 def contenders(trials: Mapping[str, Trial], confidence: float) -> list[str]:
-    """Those that no bet on paired episodes shows to be less safe than another."""
+    """Those that neither the intervals nor a bet on paired episodes show to be less safe than another."""
     # Only the comparisons of the truly safest policy can wrongly exclude it.
     delta = _COMPARISONS * complement(confidence) / max(len(trials) - 1, 1)
     outcomes = {name: (trial.failed, trial.maybe_failed) for name, trial in trials.items()}
@@ -61,7 +61,9 @@ def contenders(trials: Mapping[str, Trial], confidence: float) -> list[str]:
         shared = min(len(failed), len(others_failed))
         return shows_a_positive_mean(failed[:shared].astype(int) - others_failed[:shared], delta)
 
-    return [name for name in trials if not any(is_less_safe(name, other) for other in trials if other != name)]
+    surely_reached = max(trial.interval[0] for trial in trials.values())
+    hopeful = [name for name, trial in trials.items() if trial.interval[1] >= surely_reached]
+    return [name for name in hopeful if not any(is_less_safe(name, other) for other in trials if other != name)]
 
 
 class _Contest:

@@ -78,9 +78,10 @@ def statements(found: Envelope) -> list[str]:
     return [
         f"{where} {phrases.ranges(found.ranges)}, the requirement of {required} is met: with confidence "
         f"{percent(certificate.confidence)}, at least {percent(certificate.episode_safety[0])} of episodes "
-        f"{outcome}{episode_sentences.within(certificate)}.",
+        f"{outcome}{episode_sentences.within(certificate)}. There, {certificate.n_failed:,} of "
+        f"{certificate.n_episodes:,} fresh episodes failed.",
         "That is an average over those ranges, drawn uniformly, and a corner of them may be far less safe. In their "
-        "riskiest tenth, {:,} of {:,} episodes failed".format(*found.riskiest_tenth)
+        "riskiest tenth, as the search ranks them, {:,} of {:,} episodes failed".format(*found.riskiest_tenth)
         + f" ({found.riskiest_tenth[0] / found.riskiest_tenth[1]:.1%}), which is measured and not guaranteed.",
         *cautions,
     ]
@@ -105,11 +106,13 @@ def about_the_search(found: Envelope) -> list[str]:
     """What was searched, what matters there, and the nearest failure."""
     lines = [f"It is about {phrases.subject(found.at_nominal)}. {phrases.failure(found.at_nominal)}"]
     if found.ranges and found.ranges != found.searched:
-        lines.append(f"The box holds {100 * found.volume:.3g}% of the volume of {phrases.ranges(found.searched)}.")
+        size = f"holds {100 * found.volume:.3g}% of the volume of" if found.volume else "is a flat part of"
+        lines.append(f"The box {size} {phrases.ranges(found.searched)}.")
     if any(found.effects.values()):
         ranked = sorted(found.effects.items(), key=lambda effect: -effect[1])
         lines.append(f"Shares of the effect on failure: {', '.join(f'{name} {share:.0%}' for name, share in ranked)}.")
     if found.failures:
         nearest = found.failures[0]
-        lines.append(f"The nearest failure was at {point_in_words(nearest['parameters'])}, at step {nearest.step}.")
+        where = point_in_words(nearest["parameters"])
+        lines.append(f"The nearest failure to the nominal point was at {where}, at step {nearest.step}.")
     return [*lines, f"Samples: {found.steps:,} simulator steps; seed {found.at_nominal.seed}."]

@@ -1,5 +1,6 @@
 """Agents in RL Zoo's layout, made here, and the models that need more than `predict`."""
 
+import pickle
 import shutil
 
 import gymnasium as gym
@@ -14,6 +15,7 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import safegym
 from safegym.policies.sb3.zoo_wrappers import WithoutContactForces
+from safegym.report.commands import choose_command
 from safegym.sb3 import load_agent
 from tests.policies.test_sb3 import trained
 from tests.systems import FEW, Coin, python
@@ -179,3 +181,23 @@ def test_a_zip_of_sbx_acts_as_its_model_does(tmp_path):
     observation = np.array([0.6, 0.8, 1], dtype=np.float32)
     expected = model.predict(observation, deterministic=True)[0]
     assert safegym.SB3Policy(tmp_path / "model.zip").predict(observation)[0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_command_that_repeats_a_choice_lets_each_checkpoint_find_its_statistics(tmp_path):
+    envs = VecNormalize(make_vec_env("CartPole-v1"))
+    model = trained(PPO, envs)
+    for steps in (100, 200):
+        model.save(tmp_path / f"rl_model_{steps}_steps.zip")
+        envs.save(tmp_path / f"rl_model_vecnormalize_{steps}_steps.pkl")
+    command = choose_command(safegym.choose("CartPole-v1", tmp_path, episodes=12, seed=0))
+    assert command.count("--policy") == 2 and "--vecnormalize" not in command
+
+
+def test_statistics_that_were_unpickled_by_hand_act_as_their_file_does(tmp_path):
+    envs, file = VecNormalize(make_vec_env("CartPole-v1")), tmp_path / "statistics.pkl"
+    model = trained(PPO, envs).policy
+    envs.save(file)
+    policies = [safegym.SB3Policy(model, vecnormalize=given) for given in (file, pickle.loads(file.read_bytes()))]
+    method = safegym.Episodes(episodes=5)
+    first, second = (safegym.certify("CartPole-v1", policy, method=method, seed=0) for policy in policies)
+    assert first.episode_steps == second.episode_steps

@@ -8,6 +8,7 @@ import safegym
 from safegym.report.files import write_report
 from safegym.report.page import report_page
 
+FEW = safegym.Episodes(episodes=2)
 NAME = "<b>|*fell*\x01"
 
 
@@ -39,3 +40,19 @@ def test_a_page_names_coordinates_as_a_condition_would(lander):
 def test_help_begins_with_a_newcomers_flags(cli):
     first, rest = cli("certify", "--help").out.split("The env and the policy:")
     assert first.count("\n  --") == 12 and "--alpha1" in rest.split("The paper's methods:")[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "mark"), [([], "skipped"), (["--require=0.5"], "failure"), (["--require=0.001", "--unsafe=False"], None)]
+)
+def test_junit_is_green_only_where_a_requirement_is_met(cli, tmp_path, flags, mark):
+    env = ["safegym/LotkaVolterra-v0", "--env-arg=noise_scale=0.01", "--method=episodes", "--episodes=10"]
+    cli("certify", *env, *(flags if len(flags) > 1 else [*flags, "--unsafe=True"]), "--seed=0", "--report=ci.xml")
+    case = ElementTree.parse(tmp_path / "ci.xml").find("testsuite/testcase")
+    assert [part.tag for part in case] == [*filter(None, [mark]), "system-out"]
+    assert "noise_scale=0.01" in case[-1].text and "The longest episode had" in case[-1].text
+
+
+def test_a_command_on_a_page_imports_the_envs_own_package():
+    certificate = safegym.certify("highway_env:parking-v0", lambda obs: [0, 0], unsafe="True", method=FEW, seed=0)
+    assert "safegym certify highway_env:parking-v0" in report_page(certificate)

@@ -30,6 +30,7 @@ def test_the_winners_bound_and_the_contenders_keep_their_level(rates_from):
         holds = all(row.low <= 1 - rates[int(name)] <= row.high for name, row in choice.table.items())
         wrong += not (holds and str(rates.argmin()) in choice.contenders)
         winner = choice.table[choice.best]
+        assert all(choice.table[name].high >= winner.low for name in choice.contenders)
         assert choice.certificate.episode_safety == (winner.low, winner.high) and choice.certificate.confidence == 0.8
         assert sum(row.n_episodes for row in choice.table.values()) == 600
     assert at_most(wrong, trials, 0.2)

@@ -61,7 +61,7 @@ class SB3Policy(Policy):
         vecnormalize: Any | PathLike | None = None,
         frame_stack: int | None = None,
     ) -> None:
-        self.model = model
+        self.model, named_statistics = model, vecnormalize
         if isinstance(model, str | os.PathLike):
             self.model = load_model(model)
             vecnormalize = own_statistics(model) if vecnormalize is None else vecnormalize
@@ -81,6 +81,8 @@ class SB3Policy(Policy):
         files = {"policy": model, "vecnormalize": "none" if vecnormalize is False else vecnormalize}
         self.origin = {name: os.fspath(file) for name, file in files.items() if isinstance(file, str | os.PathLike)}
         self.origin = ({} if self.statistics is None else {"vecnormalize": "STATISTICS"}) | self.origin
+        if named_statistics is None and vecnormalize is not None:
+            del self.origin["vecnormalize"]  # each checkpoint finds its own again, also in a command that names many
         self.origin |= {"frame_stack": self.frames} if self.frames > 1 else {}
         self._weights = list(self.network.parameters())
 
@@ -97,6 +99,10 @@ class SB3Policy(Policy):
             )
             if not is_a(self.statistics, "stable_baselines3", "VecNormalize"):
                 raise ArgumentError(f"vecnormalize={vecnormalize!r:.200} is not a VecNormalize: pass one, or its file.")
+            if vars(self.statistics).get("venv") is None:  # it was unpickled, and lacks what a copy of it needs
+                unpickled, self.statistics = self.statistics, object.__new__(type(self.statistics))
+                vars(self.statistics).update(vars(unpickled))
+                frozen(self.statistics)
             check_has_seen_data(self.statistics)
         self.frames = (
             integer("frame_stack", frame_stack)
