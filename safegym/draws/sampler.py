@@ -58,6 +58,7 @@ _VECTOR_NUMBERS = 1 << 19
 _STEPS_A_COPY = 128
 _MOST_CHUNKS = 4096
 
+_LAST_STATES = 8
 _PILOT_EPISODES = 12
 _PAIRED_SHARE, _RARE = 0.2, 0.01
 _FIRST_ROUND, _LEAST_FOR_TWO_ROUNDS, _POOL = 0.35, 4000, 8  # the second round picks from a pool this much larger
@@ -226,10 +227,10 @@ class Sampler(Source):
         while done < n_states:
             # Each wave fits even if none of its draws ends early, and the next ones spend what that saved.
             left = int(self._budget) - self.steps
-            draws = max(n_draws, self._costs.affordable_draws(left, n_states - done, most_draws) if parts else 0)
+            draws = max(n_draws, self._later_draws(left, n_states - done, n_draws, most_draws) if parts else 0)
             count = min(n_states - done, self._costs.at_worst().affordable_states(left, draws))
             if last and (self._costs.draw_steps or math.inf) < 0.9 * self.horizon:
-                count = min(count, (n_states - done) // 2 + 2)
+                count = min(count, self._wave(n_states - done))
             if count == 0 and parts:
                 break
             chosen = None if states is None else states[done : done + max(count, 1)]
@@ -238,6 +239,19 @@ class Sampler(Source):
             done += len(parts[-1].exits)
         self._check_no_drift(parts[0].exits > 0)
         return joined_samples(parts)
+
+    def _wave(self, n_states: int) -> int:
+        """About half of the states. The last go one at a time, since no later wave can spend what they save."""
+        return min(n_states, n_states // 2 + 2) if n_states > _LAST_STATES or self.begun_calibration else 1
+
+    def _later_draws(self, left: int, n_states: int, least: int, most: int) -> int:
+        """The draws for the next of some states: an even share of what is left, if the others can still get `least`."""
+        costs, wave = self._costs, self._wave(n_states)
+        cautious = costs.affordable_draws(left, n_states, most)
+        if self.begun_calibration:  # an older run folder holds waves of those sizes
+            return cautious
+        spare = costs.affordable_draws(left - costs.steps(n_states - wave, least), wave, most)
+        return max(cautious, min(spare, int(left / n_states / (costs.draw_steps or self.horizon))))
 
     def _check_no_drift(self, exited: Array) -> None:
         chance = drift_chance(exited)

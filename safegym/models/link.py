@@ -27,7 +27,8 @@ def fit_link(scores: Array, exited: Array, cautious: bool) -> tuple[list[float],
     rates = upper_bound(hits, sizes, _CAUTION) if cautious else (hits + 0.25) / (sizes + 0.5)
     ranks = np.where(hits == sizes, ends - 1, ends - sizes / 2) + shift
     if len(sizes) > 1 and hits[-1] == 0:
-        ranks[-1] = ends[-2] + min(sizes[-2] / 2, sizes[-1] / 2) + 2 * shift
+        is_clean_edge = hits[-2] == sizes[-2]  # else exits thin out, and may go on a little past the last one
+        ranks[-1] = ends[-2] + (0 if is_clean_edge else min(sizes[-2:]) / 2) + 2 * shift
     # A knot stays within reach of its own stretch, which matters when many states share a score.
     knots = ranked[np.minimum(ranks.astype(int), len(ranked) - 1)]
     knots = np.where(counts[edges[1:] - 1] > 2 * shift + 1, np.minimum(knots, values[edges[1:] - 1]), knots)

@@ -121,7 +121,10 @@ def test_a_folder_of_checkpoints_from_the_command_line(cli, tmp_path):
     printed = json.loads(result.out)
     assert result.status == 0 and list(printed["unusable"]) == ["rl_model_256_steps"]
     assert [row["training_step"] for row in printed["table"].values()] == [64, 128, 192]
-    assert "vecnormalize" in safegym.load("choice.json").certificate.provenance["origin"]
+    winner = safegym.load("choice.json").certificate
+    statistics = f"saved/rl_model_vecnormalize_{printed['table'][printed['best']]['training_step']}_steps.pkl"
+    policy = safegym.SB3Policy(winner.provenance["origin"]["policy"], vecnormalize=statistics)
+    assert winner.provenance["policy"]["fingerprint"] == policy.fingerprint()
     assert "Step " in (tmp_path / "choice.html").read_text()
     assert cli("choose", "saved", "CartPole-v1", *flags, "--require=0.9", "--report=ci.xml").status == 1
     assert ElementTree.parse("ci.xml").find(".//failure") is not None
