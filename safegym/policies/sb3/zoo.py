@@ -26,8 +26,8 @@ Wrappers = tuple[tuple[type, dict[str, Any]], ...]
 # What a later version of an env needs in order to observe as the retired one did.
 _AS_RETIRED: dict[str, dict[str, Any]] = {"Ant-v4": {"use_contact_forces": True}}
 _WITH_CONTACT_FORCES = ("Ant", "Humanoid", "HumanoidStandup")
-# The zoo imports these unasked, if they are installed.
-_ENV_PACKAGES = ("ale_py", "minigrid", "highway_env", "panda_gym", "pybullet_envs_gymnasium")
+# The envs of the zoo's agents are in these, which its settings do not name.
+_ENV_PACKAGES = ("ale_py", "minigrid", "highway_env", "panda_gym", "pybullet_envs_gymnasium", "gymnasium_robotics")
 _SAMPLED_PACKAGES = ("ale_py", "minigrid")  # the zoo samples the actions of agents in their envs
 _MOVED = {
     "gym.wrappers.": "gymnasium.wrappers.",
