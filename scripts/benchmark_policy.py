@@ -16,7 +16,7 @@ import safegym
 from safegym.sb3 import load_agent
 
 ENV_ID = "CartPole-v1"
-ZOO_TURNS, ZOO_STEPS = 3, 200_000
+ZOO_STEPS = 200_000
 
 
 def noisy():
@@ -54,32 +54,17 @@ def episodes(make, model, budget, **options):
 
 
 def zoo_rows(zoo, cores):
-    """`Episodes` beside the bare loop on two of the zoo's agents, and on Hopper with a second worker."""
-    for name, with_workers in (("a2c/LunarLander-v2_1", False), ("sac/Hopper-v3_1", True)):
-        turns = [zoo_seconds(zoo / name, cores, with_workers) for _ in range(ZOO_TURNS)]
-        bare, ours, *on_two_cores = np.median(turns, axis=0)
-        yield ratio_row(f"{name}, against the bare loop", ours, bare)
-        if with_workers:
-            yield ratio_row(f"{name}: one process, against two workers", ours, on_two_cores[0])
-            yield ratio_row("For scale: the bare loop, against two that share its steps", bare, on_two_cores[1])
-
-
-def ratio_row(name, seconds, baseline):
-    """A row of the zoo's table."""
-    return name, f"{seconds:.1f}", f"{baseline:.1f}", f"{seconds / baseline:.2f}"
-
-
-def zoo_seconds(folder, cores, with_workers):
-    """The seconds of the bare loop and of `Episodes` on one core; then of two workers and of two bare loops."""
+    """`Episodes` beside the bare loop on the zoo's Hopper, on one core and then on two."""
+    folder = zoo / "sac/Hopper-v3_1"
     agent = load_agent(folder)
     pin_to(cores[:1])
-    seconds = [bare_seconds(folder, ZOO_STEPS), timed(lambda: episodes(agent.env, agent.policy, ZOO_STEPS))[0]]
+    bare, ours = bare_seconds(folder, ZOO_STEPS), timed(lambda: episodes(agent.env, agent.policy, ZOO_STEPS))[0]
     pin_to(cores)
-    if with_workers:
-        seconds.append(timed(lambda: episodes(agent.env, agent.policy, ZOO_STEPS, workers=2))[0])
-        with ProcessPoolExecutor(2, get_context("spawn")) as pool:
-            seconds.append(max(pool.map(bare_seconds, [folder] * 2, [ZOO_STEPS // 2] * 2)))
-    return seconds
+    two_workers = timed(lambda: episodes(agent.env, agent.policy, ZOO_STEPS, workers=2))[0]
+    with ProcessPoolExecutor(2, get_context("spawn")) as pool:
+        two_bare = max(pool.map(bare_seconds, [folder] * 2, [ZOO_STEPS // 2] * 2))
+    for name, one, two in (("The bare loop", bare, two_bare), ("`Episodes`", ours, two_workers)):
+        yield name, f"{one:.1f}", f"{two:.1f}", f"{one / two:.2f}", f"{two_bare / two:.0%}"
 
 
 def bare_seconds(folder, steps):
@@ -99,9 +84,12 @@ def main():
     """Print the table. safegym's times are whole calls. `Exact` fits nothing, so it shows the rate of sampling."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="an untrained policy and short runs")
-    parser.add_argument("--zoo", type=Path, help="a checkout of rl-trained-agents, which adds a second table")
+    parser.add_argument("--zoo", type=Path, help="a checkout of rl-trained-agents, for the table of two workers")
     arguments = parser.parse_args()
     quick, cores = arguments.quick, sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
+    if arguments.zoo:
+        header = ["Hopper", "One core (s)", "Two cores (s)", "Gain", "Of two bare loops' rate"]
+        return print_table(header, zoo_rows(arguments.zoo, cores))
     pin_to(cores[:1])
     torch.set_num_threads(1)
     model = PPO("MlpPolicy", ENV_ID, seed=0, device="cpu").learn(0 if quick else 20_000)
@@ -138,8 +126,6 @@ def main():
             for name, (seconds, steps) in results.items()
         ),
     )
-    if arguments.zoo:
-        print_table(["`Episodes` on", "Seconds", "Baseline's seconds", "Ratio"], zoo_rows(arguments.zoo, cores))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from safegym.problem.sets import SafeSet
 
 _KEPT_MOMENTS, _KEPT_NUMBERS = 24_000, 4 * 10**6  # of those that come shortly before a failure, and of the others
 _LEAST_FAILURES, _LEAST_MOMENTS = 3, 200
-_NETWORK: dict[str, Any] = {"hidden": (32, 32), "updates": 1000, "step_size": 0.02}
+_NETWORK: dict[str, Any] = {"updates": 750, "step_size": 0.015}
 _EDGES = np.array([0.7, 1.3, 2.5, 6, 18])  # the share of moments below each edge, in shares of failing moments
 _MARGIN_EDGES = np.array([0.01, 0.06])
 _MOST_RANKED = 400  # coordinates
