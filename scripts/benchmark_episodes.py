@@ -10,7 +10,7 @@ from common import noisy_cartpole, print_table, push_toward_the_fall
 
 import safegym
 
-ZOO_AGENTS = ("a2c/LunarLander-v2_1", "ppo/BipedalWalker-v3_1", "sac/Hopper-v3_1")
+ZOO_AGENTS = ("a2c/LunarLander-v2_1", "ppo/BipedalWalker-v3_1")
 
 
 def warning_rates(make, policy, certificate, episodes):
@@ -66,7 +66,7 @@ def rows(options):
 def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--zoo", type=Path, help="a checkout of rl-trained-agents, which adds three rows")
+    parser.add_argument("--zoo", type=Path, help="a checkout of rl-trained-agents, which adds two rows")
     parser.add_argument("--zoo-only", action="store_true", help="leave out the first two rows")
     parser.add_argument("--seeds", type=int, default=3, help="runs for each system (default 3)")
     parser.add_argument("--budget", type=int, default=200_000, help="steps for each run (default 200,000)")
