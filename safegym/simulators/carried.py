@@ -79,8 +79,8 @@ def _is_plain_object(value: object) -> bool:
 
 
 def shown(path: str) -> str:
-    """An attribute as the user knows it."""
-    return path.partition(":")[2]
+    """An attribute as a reader of a page should see it, without the underscores that mark it as private."""
+    return ".".join(part.lstrip("_") for part in path.partition(":")[2].split("."))
 
 
 def after_reset(simulator: SingleEnv) -> Inventory:

@@ -201,3 +201,16 @@ def test_a_policy_that_always_fails_is_never_called_certified():
     certificate = safegym.certify(make, policy, unsafe="obs[1] > 3", method=method, seed=0)
     assert (certificate.certified, certificate.requirement) == (False, "missed")
     assert "certified" not in (str(certificate) + repr(certificate) + report_page(certificate)).lower()
+
+
+def test_what_an_env_carries_is_named_without_its_private_mark():
+    class Cycling(Walk):
+        def reset(self, **options):
+            self._turns = getattr(self, "_turns", itertools.cycle(range(3)))
+            return super().reset(**options)
+
+    method, policy = safegym.Episodes(episodes=40), make_policy("batched")
+    said = str(
+        safegym.certify(lambda: Cycling({}, False), policy, unsafe="obs[0] > 1", copies=8, method=method, seed=0)
+    )
+    assert "carries turns" in said and "_turns" not in said
