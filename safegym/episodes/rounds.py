@@ -41,15 +41,24 @@ class Lengths:
         """The mean length, or 0 before the first episode."""
         return self.total / max(self.count, 1)
 
+    @property
+    def variance(self) -> float:
+        """The variance of the lengths."""
+        return max(0.0, self.squares / self.count - self.mean**2)
+
+    def slowest(self, count: int, slots: int) -> float:
+        """About how many steps the slowest of some slots takes for `count` episodes."""
+        return min(
+            count * max(self.longest, 1), count * self.mean + math.sqrt(2 * math.log(slots) * count * self.variance)
+        )
+
     def steps_for(self, count: int, time_limit: int) -> float:
         """Steps that `count` more episodes are very unlikely to exceed."""
         time_limit = max(time_limit, self.longest)  # a wrapper may spread an inner limit out
         if self.count == 0:
             return count * time_limit
-        mean = self.mean
-        variance = max(0.0, self.squares / self.count - mean**2)
-        spread = math.sqrt(variance * (count + count**2 / self.count))
-        return min(count * time_limit, (1.05 + 2 / self.count) * count * mean + 4 * spread + 2 * self.longest)
+        spread = math.sqrt(self.variance * (count + count**2 / self.count))
+        return min(count * time_limit, (1.05 + 2 / self.count) * count * self.mean + 4 * spread + 2 * self.longest)
 
 
 def next_round(
@@ -92,6 +101,8 @@ def next_batched_round(
     if seen.count:
         in_memory = _CHUNK_NUMBERS / (slots * (dimension + 2) * seen.mean)
         each = max(1, int(min(_GROWTH * seen.count / slots, in_memory)))
-        if steps_left < 2 * each * slots * seen.mean:  # the budget ends this chunk, and not a wait for the slowest slot
-            each = math.ceil(steps_left / (slots * seen.mean)) + 1
+        # An episode counts only once all earlier ones are over, so none begins that the slowest slot cannot match.
+        ticks_left = steps_left / slots
+        fitting = bisect.bisect(range(1, 2 * each + 1), ticks_left, key=lambda count: seen.slowest(count, slots))
+        each = each if fitting == 2 * each else fitting
     return [(min(each * slots, episodes_left), steps_left)]
