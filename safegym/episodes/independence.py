@@ -64,15 +64,16 @@ class Repeats:
 
     def add(self, records: EpisodeRecords) -> bool:
         """Take some more episodes. Returns whether there was room for any."""
-        records = records.part(0, min(records.whole, self._room - len(self._slots)))
-        if not len(records) or not records.lengths.any():
+        count = min(records.whole, self._room - len(self._slots))
+        lengths, returns, outcomes = records.lengths[:count], records.returns[:count], records.outcomes[:count]
+        if not lengths.any():
             return False
-        last_moments = records.states[(np.cumsum(records.lengths) - 1).clip(0)] * (records.lengths > 0)[:, None]
-        starts = _keys(first_states(records))
-        wholes = _keys(np.column_stack([starts, last_moments, records.lengths, records.returns, records.outcomes]))
+        last_moments = records.states[(np.cumsum(lengths) - 1).clip(0)] * (lengths > 0)[:, None]
+        starts = _keys(first_states(records)[:count])
+        wholes = _keys(np.column_stack([starts, last_moments, lengths, returns, outcomes]))
         self._starts = np.append(self._starts, starts)
         self._wholes = np.append(self._wholes, wholes)
-        self._slots = np.append(self._slots, records.labels.get("slot", np.zeros(len(records), dtype=int)))
+        self._slots = np.append(self._slots, records.labels.get("slot", np.zeros(count, dtype=int))[:count])
         return True
 
     @property
@@ -98,11 +99,12 @@ class Repeats:
         if is_far_above(np.sum(self._starts[earlier] == self._starts[later]), by_chance):
             return "Each slot of the env starts every episode where it started its last"
         # Equal episodes may be chance, but then the episodes that follow them are no more alike than any others.
-        equal_before, equal_after = _equal_pairs(self._wholes[earlier]), _equal_pairs(self._wholes[later])
-        equal_in_both = _equal_pairs(self._wholes[earlier] + 1j * self._wholes[later])
+        kinds = np.unique(self._wholes, return_inverse=True)[1]
+        equal_before, equal_after = _equal_pairs(kinds[earlier]), _equal_pairs(kinds[later])
+        equal_in_both = _equal_pairs(kinds[earlier] * len(kinds) + kinds[later])
         pairs = len(later) * (len(later) - 1) / 2
         repeated = equal_in_both > equal_before / 2 and is_far_above(equal_in_both, equal_before * equal_after / pairs)
-        changes = len(np.unique(self._wholes[earlier])) == 1 == len(np.unique(self._wholes[later]))
+        changes = equal_before == equal_after == pairs
         if repeated or (changes and len(later) >= _LEAST_ENDINGS and not self.all_alike):
             return "Separate envs or slots run the very same episodes, one after another"
         return None
@@ -110,11 +112,11 @@ class Repeats:
 
 def hides_last_states(records: EpisodeRecords) -> bool:
     """Whether episodes that the env ended jump, on their last step, to where episodes begin."""
-    if records.trace is None or not records.states.size:
+    if records.trace is None or 0 in records.states.shape:
         return False
     ends = np.cumsum(records.lengths)
     with np.errstate(invalid="ignore"):
-        moves = np.abs(np.delete(np.diff(records.states, axis=0), ends[(ends > 0) & (ends < ends[-1])] - 1, axis=0))
+        moves = np.abs(np.delete(np.diff(records.states[:], axis=0), ends[(ends > 0) & (ends < ends[-1])] - 1, axis=0))
         starts = first_states(records)
         low, high = starts.min(axis=0), starts.max(axis=0)
         slack = (high - low) * 3 / len(starts) ** 0.5

@@ -35,7 +35,8 @@ class EpisodeRecords:
     """Episodes in order of index, each up to its first failure. A moment is a state at which the policy acted.
 
     Attributes:
-        states: The state at each moment, episode after episode.
+        states: The state at each moment, episode after episode. Those of a batched env may be in single precision,
+            and in a whole chunk they are `TapedRows`, of which `part` gives an array.
         margins: For each moment, how far the step taken there was from failing. NaN where that is not known.
         lengths, outcomes, returns: For each episode, its moments, how and why it ended, and its summed reward.
         labels: For each episode, columns that tell how to find it again, such as its `seed`.

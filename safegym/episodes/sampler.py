@@ -1,7 +1,6 @@
 """The sampler of whole episodes: it hands them out in order of index, whatever order they finish in."""
 
 import contextlib
-import dataclasses
 import itertools
 import math
 import time
@@ -86,10 +85,10 @@ class EpisodeSampler(EpisodeSource):
             for records in chunks:
                 # A cut-off episode drops all that come after it. If the run goes on, it counts against it instead.
                 if self._held is not None:
-                    yield from _in_parts(self._held)
+                    yield from _in_parts(self._held, len(self._held))
                 whole = records.whole
                 self._held = records.part(whole) if whole < len(records) else None
-                yield from _in_parts(records.part(0, whole))
+                yield from _in_parts(records, whole)
 
     def _adopt(self, limits: Limits) -> None:
         self.limits = limits
@@ -204,11 +203,10 @@ class EpisodeSampler(EpisodeSource):
         return Limits(**first).fixed_count if first else limits.fixed_count
 
 
-def _in_parts(records: EpisodeRecords) -> Iterator[EpisodeRecords]:
-    """A chunk in parts that a method can work on in little memory, with its states in double precision."""
-    blocks = np.cumsum(records.lengths) // _MOMENTS_AT_ONCE
-    edges = [0, *(np.flatnonzero(np.diff(blocks)) + 1), len(records)]
+def _in_parts(records: EpisodeRecords, count: int) -> Iterator[EpisodeRecords]:
+    """The first episodes of a chunk, in parts that a method can work on in little memory."""
+    blocks = np.cumsum(records.lengths[:count]) // _MOMENTS_AT_ONCE
+    edges = [0, *(np.flatnonzero(np.diff(blocks)) + 1), count]
     for first, last in itertools.pairwise(edges):
         if last > first:
-            part = records.part(first, last)
-            yield dataclasses.replace(part, states=part.states.astype(float, copy=False))
+            yield records.part(first, last)

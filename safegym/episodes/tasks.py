@@ -155,7 +155,8 @@ class EpisodeTask:
         witness = MemoryWitness(work.policy, env) if self.first == 0 and not work.policy.batched else None
         # The last states tell whether the env hides them, which the first chunk is asked.
         traced = self.traced or (self.first == 0 and work.rule.reads_the_observation)
-        slots = BatchedSlots(dataclasses.replace(work, traced=traced, on_step=witness or work.on_step), env, env.masks)
+        work = dataclasses.replace(work, traced=traced, on_step=witness or work.on_step)
+        slots = BatchedSlots(work, env, env.masks, live.state_tape)
         records = run_episodes(slots, allowance)
         if witness and not allowance.interrupted:
             witness.refuse_shared_memory()

@@ -29,7 +29,7 @@ def mapped(function: Callable[..., Any], value: Any, *others: Any) -> Any:
 
 def first_leaf(value: Any) -> Any:
     """The first array or number in a nested value."""
-    while isinstance(value, Mapping | tuple) and len(value):
+    while type(value) is not np.ndarray and isinstance(value, Mapping | tuple) and len(value):
         value = next(iter(value.values())) if isinstance(value, Mapping) else value[0]
     return value
 
@@ -72,6 +72,11 @@ def with_rows(batch: Any, other: Any, rows: Array) -> Any:
         return np.where(rows.reshape(-1, *[1] * (np.ndim(own) - 1)), replacing, own)
 
     return mapped(choose, batch, other)
+
+
+def has_any(mask: Array) -> bool:
+    """Whether a mask marks anything. On a short one, its own `any` takes several times as long."""
+    return mask.size > 0 and mask.item(mask.argmax())
 
 
 def objects(items: Any) -> Array:

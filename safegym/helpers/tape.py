@@ -43,6 +43,10 @@ class Tape:
         """The rows of the last tick, which may be written to."""
         return self._values[self.ticks - 1]  # type: ignore[no-any-return]
 
+    def first_row(self) -> Array:
+        """That of the last tick, or no numbers before there is one."""
+        return self._values[self.ticks - 1, 0] if self.ticks else np.empty(0)
+
     def _make_room(self, rows: Array) -> None:
         earlier, shape = self._values, (len(rows) + _SPARE_ROWS, *rows.shape[1:])
         if not self.ticks:

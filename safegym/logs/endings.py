@@ -10,7 +10,7 @@ from safegym.helpers.validation import Array
 from safegym.logs.independence import check_no_autoreset
 from safegym.logs.log import ENDS, Log
 from safegym.logs.rows import Rows
-from safegym.logs.verdicts import blocks, flags_at, margins_of, outcomes_of, step_at
+from safegym.logs.verdicts import blocks, flags_at, outcomes_of, step_at
 from safegym.problem import rule as codes
 from safegym.problem.rule import ENDING, GOES_ON, UNKNOWN, FailureRule, episode_failed, episode_unknown
 from safegym.problem.steps import Step
@@ -193,7 +193,7 @@ class _Judge:
         for numbers, episodes, step in self._steps(terminated, truncated):
             found, live = outcomes_of(self._log, self._rule, numbers, step), step.live_rows()
             with np.errstate(over="ignore"):
-                margins = np.broadcast_to(margins_of(self._rule, step), len(live))
+                margins = np.broadcast_to(self._rule.margins(step), len(live))
                 self.margins[numbers[live] - after] = margins[live]
             is_last = numbers == self._last_steps[episodes]
             decides = np.flatnonzero(live & (found != 0) & (is_last | episode_failed(found & ENDING)))

@@ -47,12 +47,6 @@ def outcomes_of(log: Log, rule: FailureRule, rows: Any, step: Step) -> Array:
     return np.asarray(outcomes)
 
 
-def margins_of(rule: FailureRule, step: Step) -> Any:
-    """How far each step was from failing, or NaN."""
-    margins = rule.margin(step) if rule.margin else np.nan
-    return margins if rule.safe_set.bounds is None else np.fmin(margins, rule.safe_set.margin(step.state))
-
-
 def blocks(count: int) -> Iterator[slice]:
     """The rows of a log, so many at a time that memory stays flat."""
     return (slice(first, min(first + _BLOCK, count)) for first in range(0, count, _BLOCK))

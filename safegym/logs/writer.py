@@ -134,7 +134,7 @@ def _rows_of(records: EpisodeRecords) -> dict[str, Array]:
         rows["seed"] = np.repeat(records.labels["seed"], lengths + 1)
     return rows | {
         "step": np.arange(len(lengths) + ends[-1]) - np.repeat(lasts - lengths, lengths + 1),
-        "states": np.insert(records.states, ends, trace.last_states, axis=0),
+        "states": np.insert(records.states.astype(float, copy=False), ends, trace.last_states, axis=0),
         "actions": np.insert(trace.actions.astype(float), ends - lengths, np.nan, axis=0),
         "reward": np.insert(trace.rewards.astype(float), ends - lengths, np.nan),
         "terminated": at_the_end(trace.flags[:, 0]),

@@ -64,7 +64,7 @@ class Moments:
                 weight = weights[kind].sum() / room
                 kept[kind] = rng.random(kind.sum()) * weight < weights[kind]
                 weights[kind] = np.maximum(weights[kind], weight)
-        return Moments(states[kept], waits[kept], margins[kept], weights[kept])
+        return Moments(states[kept].astype(float, copy=False), waits[kept], margins[kept], weights[kept])
 
 
 @dataclass(frozen=True)

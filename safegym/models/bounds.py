@@ -30,8 +30,8 @@ class Bound(Protocol):
 
 def in_blocks(function: Callable[[Array, SafeSet], Array], states: Array, safe_set: SafeSet) -> Array:
     """A function of states, evaluated a block at a time so that memory stays flat."""
-    blocks = (function(states[first : first + _BLOCK], safe_set) for first in range(0, len(states), _BLOCK))
-    return np.concatenate([np.empty(0), *blocks])
+    blocks = (states[first : first + _BLOCK].astype(float, copy=False) for first in range(0, len(states), _BLOCK))
+    return np.concatenate([np.empty(0), *(function(block, safe_set) for block in blocks)])
 
 
 def finite_scores(scorer: Scorer, states: Array, safe_set: SafeSet) -> Array:

@@ -15,18 +15,22 @@ from safegym.simulators.makers import Env
 from safegym.simulators.states import flat_state
 
 
-def _plainly_valid(actions: Array, space: gym.Space[Any]) -> bool:
+def plainly_valid(actions: Any, space: gym.Space[Any]) -> bool:
+    """Whether a batch of actions is the usual array, which needs no closer look. It is asked at every step."""
+    if type(actions) is not np.ndarray or not actions.size:
+        return False
     if type(space) is gym.spaces.Box:
         return actions.dtype.kind == "f" and actions.shape[1:] == space.shape and math.isfinite(actions.sum())
     if type(space) is gym.spaces.Discrete and actions.dtype.kind == "i" and actions.ndim == 1:
-        first, last = int(space.start), int(space.start) + int(space.n) - 1
-        return not (np.count_nonzero(actions < first) or np.count_nonzero(actions > last))
+        least, most = actions.item(actions.argmin()), actions.item(actions.argmax())  # quicker than min and max
+        first = int(space.start)
+        return bool(first <= least and most < first + int(space.n))
     return False
 
 
 def checked_actions(actions: Any, space: gym.Space[Any], observations: Any) -> Any:
     """A batch of actions as an array of the space's shape. Composite spaces pass as they are."""
-    if type(actions) is np.ndarray and _plainly_valid(actions, space):  # the usual case, which runs at every step
+    if plainly_valid(actions, space):
         return actions
     actions = [to_numpy(action) for action in actions] if isinstance(actions, list) else to_numpy(actions)
     if not space.shape and not isinstance(space, gym.spaces.Discrete | gym.spaces.Box):

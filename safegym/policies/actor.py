@@ -8,7 +8,7 @@ import numpy as np
 
 from safegym.helpers.arrays import first_leaf, is_tensor, rows_of, to_numpy
 from safegym.helpers.validation import Array
-from safegym.policies.actions import checked_actions, ready_actions
+from safegym.policies.actions import checked_actions, plainly_valid, ready_actions
 from safegym.policies.base import Memory, Policy, stack
 from safegym.policies.foreign import kept
 
@@ -62,7 +62,7 @@ class Actor:
     def for_batch(self, observations: Any) -> Any:
         """The actions of all slots, for observations in a batched env's own array type."""
         policy = self._policy
-        gives_tensors = is_tensor(first_leaf(observations))
+        gives_tensors = type(observations) is not np.ndarray and is_tensor(first_leaf(observations))
         if not policy.takes_tensors:
             observations = to_numpy(observations)
         if policy.batched:
@@ -70,6 +70,8 @@ class Actor:
         else:
             rows = [rows_of(observations, slot) for slot in range(self._size)]
             actions = stack(self._remembering(policy.act, rows, slice(None)))
+        if not gives_tensors and plainly_valid(actions, self._space):
+            return actions
         checked = checked_actions(actions, self._space, observations)
         if is_tensor(first_leaf(actions)) and tuple(np.shape(actions)) == np.shape(checked):
             return actions

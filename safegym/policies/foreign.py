@@ -20,6 +20,8 @@ _UNCHANGEABLE = frozenset({int, float, bool, str, np.int64, np.int32, np.float32
 
 def kept(action: Any) -> Any:
     """A copy, since a policy may write its next action into the same array."""
+    if type(action) is np.ndarray:
+        return action.copy()
     return action if type(action) in _UNCHANGEABLE else mapped(_copied, action)
 
 
@@ -68,6 +70,8 @@ class BatchFunctionPolicy(FunctionPolicy):
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
         actions = kept(self.function(observations))
+        if type(actions) is type(observations) is np.ndarray and actions.shape[:1] == observations.shape[:1]:
+            return actions, None
         if isinstance(actions, list):
             actions = stack(actions)
         shape, count = tuple(np.shape(first_leaf(actions))), len(first_leaf(observations))

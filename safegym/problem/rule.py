@@ -31,8 +31,6 @@ NO_SUCCESS = 1 << 4
 OUTSIDE = 1 << 5
 _FIRST_CONDITION = 6
 
-_FLAGS = frozenset({"terminated", "truncated"})
-
 NO_SUCCESS_KIND = "no success"
 MAX_KINDS = 50
 
@@ -175,8 +173,7 @@ class FailureRule:
     @functools.cached_property
     def reads_every_step(self) -> bool:
         """Whether a condition of failure must be asked about a step that is neither terminated nor truncated."""
-        ordinary = Step(None, None, None, False, False, {}, np.empty(0))
-        return any(one.sources - _FLAGS or one.margin or one.verdict(ordinary) for one in self.unsafe)
+        return any(one.margin or not one.holds_only_at_endings for one in self.unsafe)
 
     def new_past(self, size: int | None = None, own_functions: bool = True) -> Past | None:
         """What must follow each episode before `outcome` is asked, or None if nothing need."""
@@ -219,7 +216,10 @@ class FailureRule:
     def outcome(self, step: Step) -> Any:
         """How a step ended and why, or an array of that for a batch of steps."""
         if step.batched:
-            return self._outcomes(step)
+            outcomes = np.zeros(len(step.state), dtype=np.int64)
+            rows, of_rows = self.endings_in(step)
+            outcomes[rows] = of_rows
+            return outcomes
         causes = 0
         for bit, condition in self._bits if step.terminated or step.truncated or self.reads_every_step else ():
             if verdict := condition.verdict(step):
@@ -230,31 +230,38 @@ class FailureRule:
             return int(self._concluded(step, causes, _pick))
         return GOES_ON
 
-    def _outcomes(self, step: Step) -> Array:
-        inside, ends = self.safe_set.holds(step.state), step.terminated | step.truncated
-        outcomes = np.zeros(len(inside), dtype=np.int64)
-        if not (self.reads_every_step or np.count_nonzero(ends) or np.count_nonzero(~inside)):
-            return outcomes
-        found = [(bit, condition.verdict(step)) for bit, condition in self._bits]
-        outside = ~(inside | step.lost)
-        ends = outside | ends
-        for _, verdicts in found:
-            ends |= verdicts if verdicts.dtype == bool else verdicts != 0
-        rows = ends.nonzero()[0]  # few rows end at once, so the rest is done for those alone
+    def endings_in(self, step: Step) -> tuple[Array, Array]:
+        """The live rows of a batch that end their episodes, and the outcome of each."""
+        ends, outside = step.terminated | step.truncated, self.safe_set.outside(step.state)
+        if outside is not None:
+            outside = outside & np.logical_not(step.lost)
+            ends = ends | outside
+        found = self._verdicts(step) if self.reads_every_step else None
+        for _, verdicts in found or ():
+            ends = ends | (verdicts if verdicts.dtype == bool else verdicts != 0)
+        rows = (ends if step.live is None else ends & step.live).nonzero()[0]
         if len(rows) == 0:
-            return outcomes
+            return rows, rows
 
-        def at_rows(values: Any) -> Any:
-            return values[rows] if isinstance(values, np.ndarray) else values
+        # Few rows end at once, so the rest is done for those alone.
+        causes: Any = 0
+        if outside is not None:
+            causes = outside[rows] * np.where(np.isnan(step.state[rows]).any(axis=1), NOT_A_NUMBER, OUTSIDE)
+        for bit, verdicts in self._verdicts(step) if found is None else found:
+            own = verdicts[rows]
+            causes |= bit * own if own.dtype == bool else np.where(own != own, NOT_A_NUMBER, bit * (own != 0))
+        reward, terminated, truncated, lost = (
+            values[rows] if isinstance(values, np.ndarray) else values
+            for values in (step.reward, step.terminated, step.truncated, step.lost)
+        )
+        last = Step(None, None, reward, terminated, truncated, {}, step.state, lost=lost)
+        if self.success:
+            assert step.past is not None
+            last.past = {SUCCEEDED: step.past[SUCCEEDED][rows]}
+        return rows, self._concluded(last, causes, np.where)
 
-        causes = outside[rows] * np.where(np.isnan(step.state[rows]).any(axis=1), NOT_A_NUMBER, OUTSIDE)
-        for bit, verdicts in found:
-            causes |= np.where(np.isnan(verdicts[rows]), NOT_A_NUMBER, bit * (verdicts[rows] != 0))
-        flags = map(at_rows, (step.reward, step.terminated, step.truncated))
-        last = Step(None, None, *flags, {}, step.state, lost=at_rows(step.lost))  # type: ignore[call-arg,misc]
-        last.past = {SUCCEEDED: at_rows(step.past.get(SUCCEEDED))} if step.past else None
-        outcomes[rows] = self._concluded(last, causes, np.where)
-        return outcomes
+    def _verdicts(self, step: Step) -> list[tuple[int, Array]]:
+        return [(bit, condition.verdict(step)) for bit, condition in self._bits]
 
     def _concluded(self, step: Step, causes: Any, pick: Callable[..., Any]) -> Any:
         """The outcome of a step that ends its episode. `pick` is `np.where`, or its like for one step."""
@@ -263,21 +270,23 @@ class FailureRule:
             succeeded = step.past[SUCCEEDED]
             lacking = pick(succeeded != succeeded, NOT_A_NUMBER, pick(succeeded == 0, NO_SUCCESS, 0))
             causes = causes | pick(step.terminated | step.truncated, lacking, 0)
-        in_doubt = step.lost & (((causes & NOT_A_NUMBER) != 0) | (self.safe_set.bounds is not None))
-        causes = pick(step.lost, causes & ~NOT_A_NUMBER, causes)
         termination, goal = self._termination
         if goal is not None:
             termination = pick(step.reward >= goal, FINISHED, termination)
         ending = pick(step.terminated, termination, TRUNCATED)
-        ending = pick(in_doubt & (ending != FAILED), UNKNOWN, ending)
+        if step.lost is not False:
+            in_doubt = step.lost & (((causes & NOT_A_NUMBER) != 0) | (self.safe_set.bounds is not None))
+            causes = pick(step.lost, causes & ~NOT_A_NUMBER, causes)
+            ending = pick(in_doubt & (ending != FAILED), UNKNOWN, ending)
         return pick(causes != 0, FAILED | causes, ending)
 
     def outcome_at_start(self, step: Step) -> Any:
         """The outcome of a reset, or of each of a batch. Only what reads nothing but the state is judged there."""
-        return self._at_start.outcome(step)
+        return self.at_start.outcome(step)
 
     @functools.cached_property
-    def _at_start(self) -> "FailureRule":
+    def at_start(self) -> "FailureRule":
+        """The part of the rule that a reset is judged by."""
         never = Condition.of("False")
         unsafe = (one if one.sources and one.sources <= {"obs", "state"} else never for one in self.unsafe)
         return FailureRule(self.safe_set if self.safe_set.bounds is not None else AllStates(), tuple(unsafe))
@@ -289,6 +298,11 @@ class FailureRule:
         if len(margins) < 2:
             return margins[0] if margins else None
         return lambda step: functools.reduce(np.fmin, (margin(step) for margin in margins))
+
+    def margins(self, step: Step) -> Any:
+        """How far each step of a batch was from failing, by a condition or by the safe set, or NaN."""
+        margins = self.margin(step) if self.margin else np.nan
+        return margins if self.safe_set.bounds is None else np.fmin(margins, self.safe_set.margin(step.state))
 
     def in_words(self, state_names: Sequence[str]) -> str:
         """What a failure is, as a phrase that follows "a failure is"."""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safegym.errors import ArgumentError
+from safegym.helpers.arrays import has_any
 from safegym.helpers.fingerprints import fingerprint
 from safegym.helpers.validation import Array, number, show_state, state_rows, vector
 from safegym.problem.names import listed, positions_of
@@ -102,6 +103,11 @@ class SafeSet(ABC):
     def holds(self, rows: Array) -> Array:
         """`contains` for a checked batch."""
         return np.asarray(self.margin(rows) >= 0)
+
+    def outside(self, rows: Array) -> Array | None:
+        """The mask of a checked batch's rows that are not in the set, or None if all are."""
+        inside = self.holds(rows)
+        return None if inside.all() else ~inside
 
     def holds_one(self, state: Array) -> bool:
         """`contains` for one checked state. It runs at every step of a rollout."""
@@ -391,8 +397,12 @@ class AllStates(SafeSet):
         return total == total or not np.isnan(state).any()  # infinities may cancel
 
     def holds(self, rows: Array) -> Array:
+        outside = self.outside(rows)
+        return np.ones(len(rows), dtype=bool) if outside is None else ~outside
+
+    def outside(self, rows: Array) -> Array | None:
         unknown = np.isnan(rows)
-        return np.asarray(~unknown.any(axis=1)) if np.count_nonzero(unknown) else np.ones(len(rows), dtype=bool)
+        return np.asarray(unknown.any(axis=1)) if has_any(unknown.ravel("K")) else None
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "all"}

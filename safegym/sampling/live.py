@@ -11,6 +11,7 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.heartbeat import heartbeat, naming_the_state_on_error
+from safegym.helpers.tape import Tape
 from safegym.helpers.validation import Array, show_state
 from safegym.policies.actions import decide, policy_input
 from safegym.policies.base import Memory
@@ -36,6 +37,7 @@ class LiveProblem:
         simulator: The first env, which is the user's own if it was given as an object.
         given_policy: The policy as the user has it, where sampling uses a frozen copy.
         trial_steps: The steps that were spent on checks.
+        state_tape: Where a batched env's states are kept, chunk after chunk.
     """
 
     def __init__(self, problem: Problem, simulator: SingleEnv | BatchedEnv, cleanup: contextlib.ExitStack) -> None:
@@ -54,6 +56,7 @@ class LiveProblem:
         self.noise = Noise(policy=problem.policy, states=problem.states)
         self.given_policy = problem.policy
         self.trial_steps = 0
+        self.state_tape = Tape()
 
     @property
     def handle(self) -> SingleEnv:

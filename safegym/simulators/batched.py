@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import first_leaf, in_library_of, mapped, rows_of, to_numpy, with_rows
+from safegym.helpers.arrays import first_leaf, has_any, in_library_of, mapped, rows_of, to_numpy, with_rows
 from safegym.helpers.objects import is_a, package_of
 from safegym.helpers.validation import Array
 from safegym.problem.names import Names
@@ -22,6 +22,9 @@ from safegym.simulators.layers import env_attribute, keeps_books, layers, silenc
 from safegym.simulators.makers import is_batched
 from safegym.simulators.old_gym import modern_space, seeded_reset, with_info
 from safegym.simulators.states import Features, flat_state, names_of, rows_of_numbers
+
+_NO_STATES = np.empty(0)
+_NEXT_STEP, _SAME_STEP, _DISABLED = AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP, AutoresetMode.DISABLED
 
 
 def sub_envs(env: Any) -> list[Any]:
@@ -50,7 +53,7 @@ def declared_time_limit(env: Any) -> int | None:
 
 def _declared_mode(env: Any) -> AutoresetMode | None:
     if is_a(env, "stable_baselines3", "VecEnv"):
-        return AutoresetMode.SAME_STEP
+        return _SAME_STEP
     base = layers(env)[-1]
     # Up to Gymnasium 1.3, a vector env writes its mode into its sub-envs' metadata, which a whole class shares.
     # So an attribute comes first, and the metadata that all envs inherit declares nothing.
@@ -59,7 +62,7 @@ def _declared_mode(env: Any) -> AutoresetMode | None:
     if mode is None and metadata is not gym.Env.metadata:
         mode = metadata.get("autoreset_mode")
     if mode is None and not isinstance(base, gym.vector.VectorEnv):
-        return AutoresetMode.SAME_STEP
+        return _SAME_STEP
     return None if mode is None else AutoresetMode(mode)
 
 
@@ -107,14 +110,14 @@ class BatchedEnv:
         """The wanted slots that have just been reset. The env's own generator gives their noise."""
         if self._must_reset:
             self.reset(self._seed)
-        elif self.mode == AutoresetMode.DISABLED and (self._ended | wanted).any():
+        elif self.mode == _DISABLED and (self._ended | wanted).any():
             self.reset(None, {"reset_mask": self._ended | wanted})
-        elif not (np.count_nonzero(running) or self._skipping or self._ready(wanted).any()) and wanted.any():
+        elif not (has_any(running) or self._skipping or has_any(self._ready(wanted))) and has_any(wanted):
             self.reset(None)  # it is quicker than waiting for episodes that no longer count
         if self.started is None:
             return None
         ready, started, self.started = self._ready(wanted), self.started, None
-        if not ready.any():
+        if not has_any(ready):
             return None
         self._skipping = False
         started.live = ready
@@ -135,11 +138,13 @@ class BatchedEnv:
         self._ended = np.zeros(self.size, dtype=bool) if mask is None else self._ended & ~mask
         self._skipping = self.skips_first and mask is None
         self.started = None if self._skipping else self._first_steps(to_numpy(observation), info, mask)
+        if self.started:
+            self.started.state = self.started.state.copy()  # the env may have written it over the last step's
 
     def _first_steps(self, observations: Any, info: Any, live: Array | None, states: Array | None = None) -> Step:
         never = np.zeros(self.size, dtype=bool)
         own_info = stacked_info(info) if callable(self.features) else {}
-        step = Step(observations, None, None, never, never, own_info, np.empty(0), True, self.env, live=live)
+        step = Step(observations, None, None, never, never, own_info, _NO_STATES, True, self.env, live=live)
         step.state = self._states(step) if states is None else states
         return step
 
@@ -155,20 +160,28 @@ class BatchedEnv:
         return self.size
 
     def step(self, action: Any, running: Any = None) -> Step:
-        """Step all slots. The step has each slot's own observation and info, whatever the env did after it."""
-        model = first_leaf(self.observation)
-        self.returned = self.env.step(mapped(lambda part: in_library_of(model, part), action))
-        self.observation, rewards, terminated, truncated, info = self._five_values(self.returned)
+        """Step all slots. The step has each slot's own observation and info, whatever the env did after it.
+
+        Its arrays may be the env's own, which the next step overwrites.
+        """
+        if type(action) is type(self.observation) is np.ndarray:
+            self.returned = self.env.step(action)
+        else:
+            model = first_leaf(self.observation)
+            self.returned = self.env.step(mapped(lambda part: in_library_of(model, part), action))
+            action = to_numpy(action)
+        returned = self.returned if self._is_plain(self.returned) else self._five_values(self.returned)
+        self.observation, rewards, terminated, truncated, info = returned
         observations = to_numpy(self.observation)
-        step = Step(observations, to_numpy(action), rewards, terminated, truncated, {}, np.empty(0), True, self.env)
+        step = Step(observations, action, rewards, terminated, truncated, {}, _NO_STATES, True, self.env)
         if self.reads_info:
             step.info = stacked_info(info)
         was_ended, ended = self._ended, terminated | truncated
         if self.mode is None and ended.any():
             kept = isinstance(info, Mapping) and any(key in info for key in LAST_OBSERVATION_KEYS)
-            self.mode = AutoresetMode.SAME_STEP if kept or len(self.returned) == 4 else AutoresetMode.NEXT_STEP
+            self.mode = _SAME_STEP if kept or len(self.returned) == 4 else _NEXT_STEP
         self.started = None
-        if self.mode == AutoresetMode.SAME_STEP:
+        if self.mode == _SAME_STEP:
             if ended.any():
                 self.started = self._first_steps(observations, info, ended)
                 self._put_back_the_last(step, info, ended)
@@ -177,11 +190,22 @@ class BatchedEnv:
         step.state = self._states(step)
         step.lost = self.loses_last and ended
         self._ended = ended
-        if self.mode == AutoresetMode.NEXT_STEP and np.count_nonzero(was_ended):
+        if has_any(was_ended) and self.mode == _NEXT_STEP:
             step.live = ~was_ended
             self._ended = ended & step.live
             self.started = self._first_steps(observations, info, was_ended, step.state)
         return step
+
+    def _is_plain(self, result: Any) -> bool:
+        """Whether a step gave what Gymnasium's vector envs give."""
+        if len(result) != 5:
+            return False
+        _, rewards, terminated, truncated, _ = result
+        return (
+            type(rewards) is type(terminated) is type(truncated) is np.ndarray
+            and rewards.shape == terminated.shape == truncated.shape == (self.size,)
+            and terminated.dtype.kind == truncated.dtype.kind == "b"
+        )
 
     def _five_values(self, result: Any) -> tuple[Any, Array, Array, Array, Any]:
         def flags(values: Any) -> Array:

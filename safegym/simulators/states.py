@@ -62,11 +62,11 @@ def numbers_of(observation: Any, largest_grid: int = _LARGEST_GRID) -> Array:
 
 
 def rows_of_numbers(observations: Any) -> Array:
-    """`numbers_of` for each row of a batch, as a new array. It stays in single precision if all of it is."""
-    if type(observations) is np.ndarray and observations.ndim == 2 and observations.dtype.kind == "f":
-        parts = [observations] if observations.shape[1] <= MAX_DIMENSION else []
-    else:
-        parts = [part for _, part in _leaves(observations) if _usable_leaves(part[0], _LARGEST_GRID)]
+    """`numbers_of` for each row of a batch. It stays in single precision if all of it is, and may be no copy."""
+    is_table = type(observations) is np.ndarray and observations.ndim == 2
+    if is_table and observations.dtype.char in "fd" and observations.shape[1] <= MAX_DIMENSION:
+        return observations  # type: ignore[no-any-return]
+    parts = [part for _, part in _leaves(observations) if _usable_leaves(part[0], _LARGEST_GRID)]
     if not parts:
         return np.empty((len(next(_leaves(observations))[1]), 0))
     precision = np.float32 if all(part.dtype == np.float32 for part in parts) else np.float64

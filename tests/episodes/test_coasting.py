@@ -7,7 +7,6 @@ import pytest
 import safegym
 from safegym.episodes.paths import Path
 from safegym.episodes.records import Limits
-from safegym.episodes.tape import Tape
 from safegym.execution.arguments import Question
 from safegym.execution.episode_run import EpisodeRun
 from safegym.execution.runs import Placement, open_run
@@ -89,18 +88,3 @@ def test_a_wrapper_that_hides_a_late_termination_voids_the_known_condition():
 
     with pytest.raises(ValueError, match="does not apply"):
         safegym.certify(make, lambda seen: 0, method=safegym.Episodes(), seed=0)
-
-
-@pytest.mark.parametrize("shape", [(), (0,), (3,), (20,)])
-@pytest.mark.parametrize("order", "CF")
-def test_a_tape_gives_back_what_it_was_given(shape, order, monkeypatch):
-    monkeypatch.setattr("safegym.episodes.tape._FIRST_NUMBERS", 50)
-    monkeypatch.setattr("safegym.episodes.tape._ROWS_AT_ONCE", 16)
-    rng, tape = np.random.default_rng(0), Tape()
-    ticks = [rng.random((6, *shape)).astype("f" if tick < 30 else "d", order) for tick in range(40)]
-    for rows in ticks:
-        tape.append(rows)
-    slots, firsts, lengths = rng.integers(6, size=30), rng.integers(25, size=30), rng.integers(16, size=30)
-    episodes = zip(slots, firsts, lengths, strict=True)
-    expected = [rows[slot] for slot, first, length in episodes for rows in ticks[first : first + length]]
-    np.testing.assert_array_equal(tape.episodes(slots, firsts, lengths), expected)

@@ -11,6 +11,10 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
 
 import safegym
+from safegym.episodes.records import Limits
+from safegym.execution.arguments import Question
+from safegym.execution.episode_run import EpisodeRun
+from safegym.execution.runs import Placement, open_run
 from tests.systems import at_most, near, rest, rest_all
 
 RISK, LENGTH = 0.3, 10
@@ -178,6 +182,54 @@ def test_the_last_step_is_judged_on_its_own_observation(make, policy, unsafe):
     certificate = certified(make, policy, unsafe or "obs[0] > 5")
     assert certificate.n_episodes == 800 and near(certificate.n_failed, 800, RISK)
     assert certificate.episode_steps == certificate.n_failed + LENGTH * (800 - certificate.n_failed)
+
+
+class Frugal(gym.vector.VectorWrapper):
+    """Writes all that it returns into the same arrays."""
+
+    def __init__(self, env):
+        super().__init__(env)
+        self.arrays = [np.zeros((env.num_envs, 1)), np.zeros(env.num_envs), *np.zeros((2, env.num_envs), bool)]
+
+    def reset(self, **options):
+        self.arrays[0][:], info = self.env.reset(**options)
+        return self.arrays[0], info
+
+    def step(self, actions):
+        *values, info = self.env.step(actions)
+        for array, value in zip(self.arrays, values, strict=True):
+            array[:] = value
+        return *self.arrays, info
+
+
+def scribble(observations):
+    observations[:] = -1
+    return np.zeros(observations.shape)
+
+
+scribble.batched = True
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize("unsafe", ["terminated", "obs[0] > 0.9", "obs[0] > previous(obs[0]) + 0.02 * reward"])
+def test_arrays_that_the_env_or_the_policy_writes_over_change_no_record(mode, unsafe):
+    def columns(env, policy):
+        question = Question(unsafe=unsafe, whole_episodes=True)
+        with open_run(env, policy, question, Placement(seed=0, progress=False)) as run:
+            parts = EpisodeRun(run, {}, traced=True).sample(lambda sampler: list(sampler.episodes(Limits(3000))))
+        return [part.to_columns() for part in parts]
+
+    expected = columns(Doomed(8, mode), rest_all)
+    assert len(expected) > 2
+    np.testing.assert_equal(columns(Frugal(Doomed(8, mode)), scribble), expected)
+
+
+@pytest.mark.parametrize("budget", [25_000, 39_000, 58_000, 97_000])
+def test_no_steps_go_to_episodes_that_the_budget_is_sure_to_cut_off(budget):
+    make, method = functools.partial(Doomed, 1000, AutoresetMode.SAME_STEP), safegym.Episodes(budget=budget)
+    certificate = safegym.certify(make, rest_all, unsafe="terminated", method=method, seed=0)
+    assert certificate.n_episodes == budget // (1000 * LENGTH) * 1000
+    assert certificate.steps == certificate.n_episodes * LENGTH
 
 
 @pytest.mark.parametrize("mode", AutoresetMode)
