@@ -41,11 +41,16 @@ class Allowance:
         self.steps = 0
         self.limit = limit
         self.interrupted = False
-        self._deadline = deadline if deadline < math.inf else None
+        self.has_deadline = deadline < math.inf
+        self._deadline = deadline
+
+    def is_late(self) -> bool:
+        """Whether the time is over."""
+        return time.time() > self._deadline
 
     def spend(self, steps: int) -> bool:
         """Count steps that are about to be taken, unless they are too many or too late."""
-        if self.steps + steps > self.limit or (self._deadline and time.time() > self._deadline):
+        if self.steps + steps > self.limit or (self.has_deadline and self.is_late()):
             return False
         self.steps += steps
         return True

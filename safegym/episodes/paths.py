@@ -10,10 +10,12 @@ from safegym.helpers.arrays import to_numpy
 from safegym.helpers.heartbeat import heartbeat
 from safegym.policies.actions import policy_input
 from safegym.problem.past import Past
-from safegym.problem.rule import GOES_ON
+from safegym.problem.steps import Step
 from safegym.simulators.parameter_trials import PARAMETERS_KEY
 from safegym.simulators.single import SingleEnv
 from safegym.simulators.states import flat_state
+
+_SMALLER_AS_A_LIST = 8  # numbers
 
 
 class Path:
@@ -31,7 +33,7 @@ class Path:
         heartbeat.at(np.empty(0) if start is None else start)
         step = env.begin(int(work.seeds[index]), start)
         self.parameters = step.info.get(PARAMETERS_KEY) if isinstance(step.info, dict) else None
-        self.states = [step.state]
+        self.states: list[Any] = [step.state]
         self.actions: list[Any] = []
         self.rewards: list[Any] = []
         self.margins: list[float] = []
@@ -54,9 +56,13 @@ class Path:
 
     def judge(self, action: Any, returned: Any) -> int:
         """Record the latest move, and return its outcome."""
-        work, rule, step = self._work, self._work.rule, self.env.after_step(action, returned)
-        if len(self.states) >= work.longest and not step.terminated:
+        step = self.env.after_step(action, returned)
+        if len(self.states) >= self._work.longest and not step.terminated:
             step.truncated = True
+        return self._record(step)
+
+    def _record(self, step: Step) -> int:
+        work, rule = self._work, self._work.rule
         if self._past:
             self._past.add(step)
         outcome: int = rule.outcome(step)
@@ -80,36 +86,50 @@ class Path:
         return False
 
     def _may_coast(self) -> bool:
-        work, env = self._work, self.env
-        is_followed = self._past or work.on_step or work.policy.needs_masks or work.rule.reads_every_step
-        return not is_followed and work.rule.safe_set.bounds is None and env.is_as_it_returns()
+        return not self._work.policy.needs_masks and self.env.is_as_it_returns()
 
     def _coast(self, act: Callable[[Any], Any], allowance: Allowance) -> int:
-        """Move, and only keep records, up to a step that may end the episode. Judge that one.
+        """What `run` does, with few calls, up to a step that may end the episode. That one is judged as usual.
 
-        Making and judging every step takes half as long again as a step of CartPole itself.
+        The calls that `run` makes for each step take about as long as a step of CartPole itself.
         """
-        env, states, actions, rewards = self.env, self.states, self.actions, self.rewards
+        work, env, states, actions, rewards = self._work, self.env, self.states, self.actions, self.rewards
         step_env, observation, tap, vouches = env.env.step, env.observation, env.tap, bool(env.vouched_fields)
-        longest, is_watched = self._work.longest, heartbeat.shared
-        with env.watching_for_resets(), heartbeat.following(states):
-            while allowance.spend(1):
-                action = act(observation)
-                if is_watched:
-                    heartbeat.at(states[-1])
-                actions.append(action if type(action) is int else flat_state(action))
-                returned = step_env(action)
-                observation, reward, terminated, truncated, _ = returned
-                if terminated or truncated or len(states) >= longest or type(observation) is not np.ndarray:
-                    break
-                if tap.before_reset is not None or (vouches and tap.last[2]):  # a wrapper hides an ending
-                    break
-                state = observation.astype(float)
-                total = sum(state.tolist())
-                if total != total:  # there may be a NaN
-                    break
-                rewards.append(reward if type(reward) is float else to_numpy(reward))
-                states.append(state)
-            else:
-                return GOES_ON
-        return self.judge(action, returned)
+        is_judged = bool(self._past or work.on_step or work.rule.reads_every_step or work.rule.safe_set.bounds)
+        is_watched, before = heartbeat.shared or allowance.has_deadline, len(actions)
+        try:
+            with env.watching_for_resets(), heartbeat.following(states):
+                for _ in range(int(min(allowance.limit - allowance.steps, work.longest - len(states)))):
+                    if is_watched and not self._goes_on_in_time(allowance):
+                        break
+                    action = act(observation)
+                    actions.append(action if type(action) is int else flat_state(action))
+                    returned = step_env(action)
+                    observation, reward, terminated, truncated, info = returned
+                    if terminated or truncated or type(observation) is not np.ndarray:
+                        break
+                    if tap.before_reset is not None or (vouches and tap.last[2]):  # a wrapper hides an ending
+                        break
+                    if type(reward) is not float:
+                        reward = to_numpy(reward)
+                    if is_judged:
+                        fields = observation, action, reward, terminated, truncated, info, observation.astype(float)
+                        if self._record(Step(*fields, False, env.env)):
+                            break
+                        continue
+                    numbers = observation.tolist()
+                    total = sum(numbers)
+                    if total != total:  # there may be a NaN
+                        break
+                    rewards.append(reward)
+                    states.append(numbers if len(numbers) <= _SMALLER_AS_A_LIST else observation.copy())
+        finally:
+            allowance.steps += len(actions) - before
+        env.observation = observation
+        is_recorded = len(states) > len(actions)
+        return self.outcome if is_recorded else self.judge(action, returned)
+
+    def _goes_on_in_time(self, allowance: Allowance) -> bool:
+        if heartbeat.shared:
+            heartbeat.at(self.states[-1])
+        return not allowance.is_late()

@@ -1,5 +1,6 @@
 """Episodes in plain envs, one slot each. With one env this is the plain loop."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -63,9 +64,9 @@ class SeparateSlots:
         ends = np.cumsum(lengths)
 
         def of_moments(name: str) -> list[Any]:
-            return [value for path in paths for value in getattr(path, name)[: len(path.states) - 1]]
+            return list(itertools.chain.from_iterable(getattr(path, name)[: len(path.states) - 1] for path in paths))
 
-        all_states = _stacked([state for path in paths for state in path.states])
+        all_states = _stacked(list(itertools.chain.from_iterable(path.states for path in paths)))
         lasts = ends + np.arange(len(paths))
         margins = np.array(of_moments("margins"), dtype=float) if rule.margin else np.full(ends[-1], np.nan)
         if rule.safe_set.bounds is not None:

@@ -283,8 +283,8 @@ class Condition:
 
 
 def _verdict(value: Any) -> Any:
-    if type(value) is bool:
-        return value
+    if type(value) is bool or type(value) is np.bool_:
+        return bool(value)
     holds = expressions.truth(value)
     if type(holds) is np.ndarray or (isinstance(value, list | tuple | Mapping) and value and _is_all_false(value)):
         raise TypeError("it gives several values for one step; put any(...) or all(...) around them")

@@ -7,6 +7,7 @@ its value is NaN. `and`, `or`, `any` and `all` give NaN only where that comparis
 import ast
 import functools
 import math
+import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -22,6 +23,8 @@ Evaluator = Callable[[Step, list[str]], Any]
 Lookup = Callable[[str], Evaluator]
 
 _PLAIN = frozenset({float, int, bool, str, dict, type(None), np.ndarray, np.float32, np.float64, np.bool_})
+_NUMBERS = frozenset({int, float, np.float32, np.float64})
+_HUGE = 1e18  # below this, a difference has nothing to warn of
 _LONGEST_REPEAT = 10_000
 _LARGEST_EXACT_POWER = 1000  # bits; larger whole numbers would take all the memory there is
 
@@ -66,10 +69,13 @@ def _contains(item: Any, container: Any) -> Any:
 
 
 def _calculated(operation: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
+    if type(left) is float and type(right) is float and operation is not operator.pow and right:
+        return operation(left, right)
+    is_a_difference = operation is operator.sub and type(left) in _NUMBERS and type(right) in _NUMBERS  # as a margin is
+    if is_a_difference and abs(left) < _HUGE and abs(right) < _HUGE:
+        return left - right
     if isinstance(left, Mapping) or isinstance(right, Mapping):
         raise TypeError(f"a mapping is no number; its keys are {listed(list(left or right))}")
-    if type(left) is float and type(right) is float and operation is not syntax.ARITHMETIC[ast.Pow] and right:
-        return operation(left, right)
     if isinstance(left, str) or isinstance(right, str):
         raise TypeError("text is no number")
     with np.errstate(all="ignore"):
@@ -151,7 +157,7 @@ def _reduced(name: str, values: list[Any]) -> Any:
 
 def _elementwise(function: Callable[[Any], Any], value: Any) -> Any:
     if function is abs:
-        return abs(_operand(value))
+        return abs(value if type(value) in _NUMBERS else _operand(value))
     with np.errstate(all="ignore"):
         return function(value)
 
@@ -198,6 +204,9 @@ def _joined(conjunction: bool, operands: list[Evaluator]) -> Evaluator:
 
 
 def _applied(function: Callable[..., Any], *operands: Evaluator) -> Evaluator:
+    if len(operands) == 1:
+        [only] = operands
+        return lambda step, missing: function(only(step, missing))
     if len(operands) == 2:
         first, second = operands
         return lambda step, missing: function(first(step, missing), second(step, missing))

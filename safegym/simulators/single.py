@@ -15,7 +15,15 @@ from safegym.problem.names import Names
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import Adapter
 from safegym.simulators.base import LAST_OBSERVATION_KEYS
-from safegym.simulators.layers import five_values, is_plain_time_limit, keeps_books, layers, silenced, system_wrappers
+from safegym.simulators.layers import (
+    five_values,
+    is_plain_time_limit,
+    keeps_books,
+    layers,
+    restore_speed,
+    silenced,
+    system_wrappers,
+)
 from safegym.simulators.makers import Env
 from safegym.simulators.noise import EpisodeSeeder, find_generators, restoring
 from safegym.simulators.states import Features, StateReader, flat_state
@@ -109,6 +117,7 @@ class SingleEnv:
         """Whether the latest step needed no reading: it gave five values, and its observation is the state."""
         seen = self.observation
         is_the_state = self.reader.is_the_observation and type(seen) is np.ndarray and seen.ndim == 1
+        is_the_state = is_the_state and seen.dtype.kind in "fiub"
         has_stepped = self.tap is not None and len(self.tap.last) == 5
         is_plain = has_stepped and self._gives_five and "reward" not in self.vouched_fields
         return is_plain and is_the_state and len(seen) <= MAX_DIMENSION
@@ -215,6 +224,7 @@ def open_single(env: Env, adapter: Adapter | None, features: Features) -> Iterat
     tap = Tap(env, adapter)
     try:
         with restoring(find_generators(env, "env").values()), tap.installed(), silenced(env) as stepped:
+            restore_speed(env)
             yield SingleEnv(stepped, StateReader(stepped, adapter, features, tap))
     finally:
         vars(base).update(own_generator)

@@ -67,9 +67,11 @@ class Tap:
     def step(self, *arguments: Any, **keywords: Any) -> Any:
         """The base env's `step`."""
         earlier = self._earlier["step"]
-        if earlier is None:
-            result = type(self.base).step(self.base, *arguments, **keywords)
-        else:
+        if earlier is not None:
             result = earlier(*arguments, **keywords)
+        elif keywords or len(arguments) != 1:
+            result = type(self.base).step(self.base, *arguments, **keywords)
+        else:  # Python makes this call far more quickly
+            result = type(self.base).step(self.base, arguments[0])
         self.last = result
         return five_values(result) if len(result) == 6 and self._converts else result

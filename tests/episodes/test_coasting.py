@@ -1,4 +1,4 @@
-"""Steps that are only recorded give the very episodes that judging each step gives."""
+"""The short loop of a lone env gives the very episodes that reading and judging each step gives."""
 
 import gymnasium as gym
 import numpy as np
@@ -44,21 +44,48 @@ class TwoLives(gym.Wrapper):
 
 def columns(make, question):
     with open_run(make, lambda seen: int(seen[0] < 0.5), question, Placement(seed=0, progress=False)) as run:
-        parts = EpisodeRun(run, {}).sample(lambda sampler: list(sampler.episodes(Limits(1500))))
-    return [part.to_columns() for part in parts]
+        episodes = EpisodeRun(run, {})
+        parts = episodes.sample(lambda sampler: list(sampler.episodes(Limits(1500))))
+    return episodes.steps, [part.to_columns() for part in parts]
 
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("wrapper", [gym.Wrapper, TwoLives, gym.wrappers.Autoreset])
-@pytest.mark.parametrize("unsafe", ["terminated", "done and not truncated"])
-def test_coasting_changes_no_record(wrapper, unsafe, monkeypatch):
+@pytest.mark.parametrize(
+    "failure",
+    [
+        {"unsafe": "terminated"},
+        {"unsafe": "done and not truncated"},
+        {"unsafe": "terminated and reward == 3"},
+        {"unsafe": "obs[0] > 5 or reward >= 39"},
+        {"unsafe": lambda step: step.steps > 9 and step.action == 1},
+        {"success": "total(reward) > 60"},
+    ],
+)
+def test_coasting_changes_no_record(wrapper, failure, monkeypatch):
     coasts, coast = [], Path._coast
     monkeypatch.setattr(Path, "_coast", lambda *arguments: coasts.append(1) or coast(*arguments))
-    question = Question(unsafe=unsafe, whole_episodes=True)
+    question = Question(**failure, whole_episodes=True)
     quick = columns(lambda: wrapper(Eventful()), question)
     monkeypatch.setattr(Path, "_may_coast", lambda self: False)
     np.testing.assert_equal(quick, columns(lambda: wrapper(Eventful()), question))
     assert len(coasts) > 50
+
+
+@pytest.mark.parametrize("unsafe", ["terminated", "obs[0] < 0"])
+@pytest.mark.parametrize("seconds", [None, 600])
+def test_coasting_counts_each_step_and_keeps_to_the_limits(unsafe, seconds):
+    class Endless(Eventful):
+        steps = 0
+
+        def step(self, action):
+            Endless.steps += 1
+            return self.seen, 0.0, False, False, {}
+
+    method = safegym.Episodes(budget=25_000, seconds=seconds)
+    certificate = safegym.certify(Endless(), lambda seen: 0, unsafe=unsafe, method=method, seed=0)
+    assert certificate.longest_episode == 10_000
+    assert certificate.steps == Endless.steps <= 25_000
 
 
 def test_an_error_while_coasting_names_the_state_before_it():
