@@ -95,13 +95,20 @@ class BatchedSlots:
             self._past.restart(step.live_rows())
         if work.on_step:
             work.on_step(self._episode, step)
-        self._close(*work.rule.at_start.endings_in(step), step)
+        slots, outcomes = work.rule.at_start.endings_in(step)
+        if len(slots):
+            self._close(slots, outcomes, step)
         return True
 
     def advance(self, allowance: Allowance) -> bool:
-        cost = self._simulator.cost(self._running) if self._unfinished else 0
-        if not (cost and allowance.spend(cost)):
-            return False
+        simulator, all_run = self._simulator, np.count_nonzero(self._running) == self._simulator.size
+        while self._unfinished and (cost := simulator.cost(self._running)) and allowance.spend(cost):
+            if self._tick_once() or not all_run:
+                return True
+        return False
+
+    def _tick_once(self) -> bool:
+        """Step all slots, and tell whether an episode ended."""
         work, tapes, seen = self._work, self._tapes, self._simulator.observation
         states = tapes["states"]
         heartbeat.at(states.first_row(), self._simulator.size - 1)
@@ -109,7 +116,7 @@ class BatchedSlots:
             seen = Masked(seen, masks)
         step = self._simulator.step(self._actor.for_batch(seen), self._running)
         if not states.ticks:  # every slot is in an episode that is passed over
-            return True
+            return False
         states.append(step.state)
         self._taped_states = step.state
         step.live = self._running
@@ -128,12 +135,11 @@ class BatchedSlots:
         self._tick += 1
         if work.on_step:
             work.on_step(self._episode, step)
-        self._close(slots, outcomes, step)
-        return True
+        if len(slots):
+            self._close(slots, outcomes, step)
+        return len(slots) > 0
 
     def _close(self, slots: Array, outcomes: Array, step: Step) -> None:
-        if len(slots) == 0:
-            return
         episodes = self._episode[slots]
         self._last_ticks[episodes] = self._tick
         self._returns[episodes] = self._returns_so_far[slots]

@@ -31,6 +31,8 @@ NO_SUCCESS = 1 << 4
 OUTSIDE = 1 << 5
 _FIRST_CONDITION = 6
 
+_FLAGS = frozenset({"terminated", "truncated"})
+
 NO_SUCCESS_KIND = "no success"
 MAX_KINDS = 50
 
@@ -239,15 +241,30 @@ class FailureRule:
         found = self._verdicts(step) if self.reads_every_step else None
         for _, verdicts in found or ():
             ends = ends | (verdicts if verdicts.dtype == bool else verdicts != 0)
-        rows = (ends if step.live is None else ends & step.live).nonzero()[0]
+        rows = ends.nonzero()[0]
+        if len(rows) and step.live is not None:
+            rows = rows[step.live[rows]]
         if len(rows) == 0:
             return rows, rows
+        if outside is None and step.lost is False and self._by_flags is not None:
+            return rows, self._by_flags[2 * step.terminated[rows] + step.truncated[rows]]
+        return rows, self._outcomes_at(rows, step, outside, self._verdicts(step) if found is None else found)
 
-        # Few rows end at once, so the rest is done for those alone.
+    @functools.cached_property
+    def _by_flags(self) -> Array | None:
+        """The outcome for each 2 · terminated + truncated, if no condition or goal reads more than those."""
+        if self.success or self._termination[1] is not None or any(one.sources - _FLAGS for one in self.unsafe):
+            return None
+        rows = np.arange(4)
+        step = Step(None, None, None, rows >= 2, rows % 2 == 1, {}, np.empty((4, 0)), True)
+        return self._outcomes_at(rows, step, None, self._verdicts(step))
+
+    def _outcomes_at(self, rows: Array, step: Step, outside: Array | None, found: list[tuple[int, Array]]) -> Array:
+        """The outcomes of the few rows of a batch that end their episodes."""
         causes: Any = 0
         if outside is not None:
             causes = outside[rows] * np.where(np.isnan(step.state[rows]).any(axis=1), NOT_A_NUMBER, OUTSIDE)
-        for bit, verdicts in self._verdicts(step) if found is None else found:
+        for bit, verdicts in found:
             own = verdicts[rows]
             causes |= bit * own if own.dtype == bool else np.where(own != own, NOT_A_NUMBER, bit * (own != 0))
         reward, terminated, truncated, lost = (
@@ -258,7 +275,7 @@ class FailureRule:
         if self.success:
             assert step.past is not None
             last.past = {SUCCEEDED: step.past[SUCCEEDED][rows]}
-        return rows, self._concluded(last, causes, np.where)
+        return np.asarray(self._concluded(last, causes, np.where))
 
     def _verdicts(self, step: Step) -> list[tuple[int, Array]]:
         return [(bit, condition.verdict(step)) for bit, condition in self._bits]

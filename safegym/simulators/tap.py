@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -31,13 +32,15 @@ class Tap:
         self.before_reset: Any = None
         self.reset_gave: Any = None
         self._earlier = {name: vars(self.base).get(name) for name in ("reset", "step")}
+        own_step = self._earlier["step"] is None and type(self.base).step
+        self._is_plain = inspect.isfunction(own_step) and _parameters(own_step)[1:] == ["action"]
         # The user's own wrapper expects as many values from `step` as the env gives; Gymnasium's expect five.
         above = [layer for layer in layers(env)[:-1] if not keeps_books(layer)]
         self._converts = not above or package_of(type(above[-1])) in ("gymnasium", "safegym")
 
     def install(self) -> None:
         """Begin to listen."""
-        vars(self.base).update(reset=self.reset, step=self.step)
+        vars(self.base).update(reset=self.reset, step=self.plain_step if self._is_plain else self.step)
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
@@ -67,11 +70,19 @@ class Tap:
     def step(self, *arguments: Any, **keywords: Any) -> Any:
         """The base env's `step`."""
         earlier = self._earlier["step"]
-        if earlier is not None:
-            result = earlier(*arguments, **keywords)
-        elif keywords or len(arguments) != 1:
+        if earlier is None:
             result = type(self.base).step(self.base, *arguments, **keywords)
-        else:  # Python makes this call far more quickly
-            result = type(self.base).step(self.base, arguments[0])
+        else:
+            result = earlier(*arguments, **keywords)
         self.last = result
         return five_values(result) if len(result) == 6 and self._converts else result
+
+    def plain_step(self, action: Any) -> Any:
+        """`step` where the base env's takes an action and nothing else. Python makes such calls far more quickly."""
+        base = self.base
+        self.last = result = type(base).step(base, action)
+        return five_values(result) if len(result) == 6 and self._converts else result
+
+
+def _parameters(function: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(function, follow_wrapped=False).parameters)
