@@ -16,7 +16,7 @@ from safegym.execution.arguments import Question
 from safegym.execution.episode_run import EpisodeRun
 from safegym.execution.runs import Placement, open_run
 
-SLOTS, TURNS = 4096, 3
+SLOTS, TURNS = 4096, 7
 
 
 def push_all(observations):
@@ -24,7 +24,12 @@ def push_all(observations):
     return (observations[:, 2] + observations[:, 3] > 0).astype(np.int32)
 
 
-push_all.batched = True
+def push_all_badly(observations):
+    """A rule for a batch that fails after about 40 steps, so that some episodes end at every step."""
+    return (observations[:, 2] > 0).astype(np.int32)
+
+
+push_all.batched = push_all_badly.batched = True
 
 
 def native():
@@ -49,37 +54,37 @@ def bare_loop(make, policy, steps):
             observation = env.reset()[0]
 
 
-def sampling(make, policy, steps):
+def sampling(make, policy, steps, unsafe="terminated"):
     """The steps of a run that samples and checks episodes, and fits nothing."""
-    question = Question(unsafe="terminated", whole_episodes=True)
+    question = Question(unsafe=unsafe, whole_episodes=True)
     with open_run(make, policy, question, Placement(seed=0, progress=False)) as run:
         episodes = EpisodeRun(run, {})
         episodes.sample(lambda sampler: sum(map(len, sampler.episodes(Limits(steps)))))
         return episodes.steps
 
 
-def whole_run(make, policy, steps):
+def whole_run(make, policy, steps, unsafe="terminated"):
     """The steps of a whole call."""
     method = safegym.Episodes(budget=steps)
-    return safegym.certify(make, policy, unsafe="terminated", method=method, seed=0, progress=False).steps
+    return safegym.certify(make, policy, unsafe=unsafe, method=method, seed=0, progress=False).steps
 
 
-def peak(make, policy, steps):
+def peak(*case):
     """This process's peak in MB, after a whole call."""
-    whole_run(make, policy, steps)
+    whole_run(*case)
     # Linux's own count, since `getrusage` starts from the size of the process that started this one.
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) / 1024
 
 
-def row(name, make, policy, steps):
+def row(name, make, policy, steps, unsafe="terminated"):
     """Times for each step as ratios to the bare loop, each the best of some turns, and the peaks of memory."""
     turns = []
     for _ in range(TURNS):
-        ours = [timed(lambda work=work: work(make, policy, steps)) for work in (sampling, whole_run)]
+        ours = [timed(lambda work=work: work(make, policy, steps, unsafe)) for work in (sampling, whole_run)]
         bare = timed(lambda: bare_loop(make, policy, steps))[0]
         turns.append([bare / steps, *(seconds / taken for seconds, taken in ours)])
     bare, sampled, whole = np.min(turns, axis=0)
-    peaks = [f"{apart(peak, make, policy, budget):,.0f}" for budget in (steps, 10 * steps)]
+    peaks = [f"{apart(peak, make, policy, budget, unsafe):,.0f}" for budget in (steps, 10 * steps)]
     return name, f"{steps:,}", f"{bare * steps:.1f}", f"{sampled / bare:.2f}", f"{whole / bare:.2f}", *peaks
 
 
@@ -89,7 +94,9 @@ def main():
     parser.add_argument("--only", help="run the rows whose name holds this text")
     cases = [
         ("CartPole under `ActionNoise`, a plain function", noisy_cartpole, push_toward_the_fall, 200_000),
+        ("The same, with `abs(obs[2]) > 0.2`", noisy_cartpole, push_toward_the_fall, 200_000, "abs(obs[2]) > 0.2"),
         (f"Native CartPole, {SLOTS:,} slots", native, push_all, 10_000_000),
+        ("The same, with episodes of 40 steps", native, push_all_badly, 10_000_000),
     ]
     if importlib.util.find_spec("envpool"):
         cases.append((f"EnvPool's CartPole, {SLOTS:,} slots", pooled, push_all, 2_500_000))
