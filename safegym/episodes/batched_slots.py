@@ -84,7 +84,7 @@ class BatchedSlots:
         if not states.ticks:
             states.append(step.state)
             self._last_states = np.zeros((count if work.traced else 0, step.state.shape[1]))
-        elif step.state is not self._taped_states:  # else the latest step was itself their reset
+        elif step.state is not self._taped_states:  # else the tape has them; see `Simulator.begin`
             states.latest[slots] = step.state[slots]
         self._running[slots] = True
         self._wanted[slots] = False
@@ -101,9 +101,10 @@ class BatchedSlots:
         return True
 
     def advance(self, allowance: Allowance) -> bool:
-        simulator, all_run = self._simulator, np.count_nonzero(self._running) == self._simulator.size
+        simulator = self._simulator
+        some_wait = np.count_nonzero(self._running) < simulator.size  # then any step may let one begin
         while self._unfinished and (cost := simulator.cost(self._running)) and allowance.spend(cost):
-            if self._tick_once() or not all_run:
+            if self._tick_once() or some_wait:
                 return True
         return False
 

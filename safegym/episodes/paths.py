@@ -15,7 +15,7 @@ from safegym.simulators.parameter_trials import PARAMETERS_KEY
 from safegym.simulators.single import SingleEnv
 from safegym.simulators.states import flat_state
 
-_SMALLER_AS_A_LIST = 8  # numbers
+_QUICKER_AS_A_LIST = 8  # numbers; a longer list would take far more memory than an array
 
 
 class Path:
@@ -86,16 +86,16 @@ class Path:
         return False
 
     def _may_coast(self) -> bool:
-        return not self._work.policy.needs_masks and self.env.is_as_it_returns()
+        return not (self._work.policy.needs_masks or self._work.on_step) and self.env.is_as_it_returns()
 
     def _coast(self, act: Callable[[Any], Any], allowance: Allowance) -> int:
-        """What `run` does, with few calls, up to a step that may end the episode. That one is judged as usual.
+        """What `run` does, with few calls, until the episode fails or a step is unusual. `judge` gets such a step.
 
         The calls that `run` makes for each step take about as long as a step of CartPole itself.
         """
         work, env, states, actions, rewards = self._work, self.env, self.states, self.actions, self.rewards
         step_env, observation, tap, vouches = env.env.step, env.observation, env.tap, bool(env.vouched_fields)
-        is_judged = bool(self._past or work.on_step or work.rule.reads_every_step or work.rule.safe_set.bounds)
+        is_judged = bool(self._past or work.rule.reads_every_step or work.rule.safe_set.bounds)
         is_watched, before = heartbeat.shared or allowance.has_deadline, len(actions)
         try:
             with env.watching_for_resets(), heartbeat.following(states):
@@ -113,8 +113,9 @@ class Path:
                     if type(reward) is not float:
                         reward = to_numpy(reward)
                     if is_judged:
-                        fields = observation, action, reward, terminated, truncated, info, observation.astype(float)
-                        if self._record(Step(*fields, False, env.env)):
+                        state = observation.astype(float)
+                        step = Step(observation, action, reward, terminated, truncated, info, state, env=env.env)
+                        if self._record(step):
                             break
                         continue
                     numbers = observation.tolist()
@@ -122,7 +123,7 @@ class Path:
                     if total != total:  # there may be a NaN
                         break
                     rewards.append(reward)
-                    states.append(numbers if len(numbers) <= _SMALLER_AS_A_LIST else observation.copy())
+                    states.append(numbers if len(numbers) <= _QUICKER_AS_A_LIST else observation.copy())
         finally:
             allowance.steps += len(actions) - before
         env.observation = observation

@@ -47,10 +47,9 @@ class Lengths:
         return max(0.0, self.squares / self.count - self.mean**2)
 
     def slowest(self, count: int, slots: int) -> float:
-        """About how many steps the slowest of some slots takes for `count` episodes."""
-        return min(
-            count * max(self.longest, 1), count * self.mean + math.sqrt(2 * math.log(slots) * count * self.variance)
-        )
+        """A low guess at the steps that the slowest of some slots takes for `count` episodes."""
+        usual_lag = math.sqrt(2 * math.log(slots) * count * self.variance)
+        return min(count * max(self.longest, 1), count * self.mean + usual_lag / 2)
 
     def steps_for(self, count: int, time_limit: int) -> float:
         """Steps that `count` more episodes are very unlikely to exceed."""
@@ -101,8 +100,8 @@ def next_batched_round(
     if seen.count:
         in_memory = _CHUNK_NUMBERS / (slots * (dimension + 2) * seen.mean)
         each = max(1, int(min(_GROWTH * seen.count / slots, in_memory)))
-        # An episode counts only once all earlier ones are over, so none begins that the slowest slot cannot match.
-        ticks_left = steps_left / slots
-        fitting = bisect.bisect(range(1, 2 * each + 1), ticks_left, key=lambda count: seen.slowest(count, slots))
-        each = each if fitting == 2 * each else fitting
+        if steps_left < 2 * each * slots * seen.mean:  # the budget ends this chunk, and not a wait for the slowest slot
+            # An episode counts only once all earlier ones are over, so more than the slowest slot can run are wasted.
+            counts = range(1, math.ceil(steps_left / (slots * seen.mean)) + 2)
+            each = bisect.bisect(counts, steps_left / slots, key=lambda count: seen.slowest(count, slots))
     return [(min(each * slots, episodes_left), steps_left)]

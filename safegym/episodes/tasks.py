@@ -148,7 +148,7 @@ class EpisodeTask:
         noise_rng: np.random.Generator,
         noticed: dict[str, Any],
     ) -> EpisodeRecords:
-        env.reads_info = "info" in work.rule.sources or callable(env.features)
+        env.serve(work.rule)
         env.loses_last, env.skips_first = self.route.loses_last, self.route.skips_first
         live.noise.seed_env(env.env, noise_rng.spawn(1)[0])
         env.start_over(draw_seed(noise_rng) // 2)  # each slot adds its number to the seed

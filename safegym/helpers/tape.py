@@ -26,6 +26,11 @@ class Tape:
         self.rewinds += 1
         return self
 
+    def release(self) -> None:
+        """Give up its ticks and its memory."""
+        self.ticks = 0
+        self._values = np.empty(0)
+
     def append(self, rows: Array) -> None:
         """Keep a copy of one tick's rows."""
         if self.ticks == len(self._values) or rows.dtype != self._values.dtype:
@@ -44,8 +49,8 @@ class Tape:
         return self._values[self.ticks - 1]  # type: ignore[no-any-return]
 
     def first_row(self) -> Array:
-        """That of the last tick, or no numbers before there is one."""
-        return self._values[self.ticks - 1, 0] if self.ticks else np.empty(0)
+        """A copy of that of the last tick, or no numbers before there is one."""
+        return self._values[self.ticks - 1, 0].copy() if self.ticks else np.empty(0)
 
     def _make_room(self, rows: Array) -> None:
         earlier, shape = self._values, (len(rows) + _SPARE_ROWS, *rows.shape[1:])
@@ -76,12 +81,14 @@ class TapedRows:
         return self.shape[0]
 
     def __getitem__(self, wanted: slice | Array) -> Array:
-        """The rows of a slice with no stride, or those with these numbers."""
+        """The rows of a slice with no stride, or those with these numbers, counted from the first."""
         if self._tape.rewinds != self._rewinds:
             raise RuntimeError("These rows have been written over. Read them before the next chunk runs.")
-        if not isinstance(wanted, slice):
+        if isinstance(wanted, np.ndarray) and wanted.dtype.kind == "i" and not np.any(wanted < 0):
             episodes = np.searchsorted(self._starts[1:], wanted, side="right")
             return np.asarray(self._rows[self._offsets[episodes] + wanted * self._width])
+        if not isinstance(wanted, slice) or wanted.step not in (None, 1):
+            raise IndexError(f"Rows on a tape cannot be read by {wanted!r:.100}. Read them all first, with [:].")
         first, last, _ = wanted.indices(len(self))
         found = np.empty((max(last - first, 0), *self.shape[1:]), self._rows.dtype)
         strides = np.arange(min(len(found), _ROWS_AT_ONCE)) * self._width

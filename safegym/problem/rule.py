@@ -216,7 +216,7 @@ class FailureRule:
         return self.outcome(step) & ENDING
 
     def outcome(self, step: Step) -> Any:
-        """How a step ended and why, or an array of that for a batch of steps."""
+        """How a step ended and why, or an array of that for a batch, in which rows that are not live go on."""
         if step.batched:
             outcomes = np.zeros(len(step.state), dtype=np.int64)
             rows, of_rows = self.endings_in(step)

@@ -57,6 +57,7 @@ class LiveProblem:
         self.given_policy = problem.policy
         self.trial_steps = 0
         self.state_tape = Tape()
+        cleanup.callback(self.state_tape.release)  # a study keeps many closed problems
 
     @property
     def handle(self) -> SingleEnv:

@@ -23,7 +23,8 @@ class Simulator(Protocol):
         """Begin episodes, and give their first steps.
 
         A batch begins those of the `wanted` slots that it can without disturbing the `running` ones, and marks them
-        as the step's `live` rows. It gives None if there are none yet.
+        as the step's `live` rows. It gives None if there are none yet. Its `state` is the latest step's own array only
+        if that still holds what it held then.
         """
 
     def step(self, action: Any, running: Any = None) -> Step:

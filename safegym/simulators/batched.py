@@ -14,6 +14,7 @@ from safegym.helpers.arrays import first_leaf, has_any, in_library_of, mapped, r
 from safegym.helpers.objects import is_a, package_of
 from safegym.helpers.validation import Array
 from safegym.problem.names import Names
+from safegym.problem.rule import FailureRule
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import adapter_for
 from safegym.simulators.base import LAST_OBSERVATION_KEYS
@@ -70,7 +71,6 @@ class BatchedEnv:
     """An env that steps all of its slots at once, and resets them itself.
 
     Attributes:
-        reads_info: Whether steps need their `info`, which takes time to put in order.
         loses_last: Whether the observation that comes with an ending is known to be the next episode's first.
         skips_first: Whether each slot's first episode after a reset is passed over.
         returned: What the env last returned, as it was.
@@ -85,7 +85,7 @@ class BatchedEnv:
         self.action_space = self._space_of_one("action_space")
         self.observation_space = self._space_of_one("observation_space")
         self.mode = _declared_mode(env)
-        self.reads_info = True
+        self._reads_info = self._calls_functions = True
         self.loses_last = self.skips_first = False
         self.observation: Any = None
         self.returned: Any = None
@@ -100,6 +100,11 @@ class BatchedEnv:
     def _space_of_one(self, name: str) -> Any:
         single = None if is_a(self.env, "stable_baselines3", "VecEnv") else env_attribute(self.env, f"single_{name}")
         return modern_space(getattr(self.env, name) if single is None else single)
+
+    def serve(self, rule: FailureRule) -> None:
+        """Leave out of later steps the work that this rule has no need of."""
+        self._reads_info = "info" in rule.sources or callable(self.features)
+        self._calls_functions = bool(rule.functions)
 
     def start_over(self, seed: int) -> None:
         """Let the next `begin` reset all slots, with this seed."""
@@ -138,8 +143,8 @@ class BatchedEnv:
         self._ended = np.zeros(self.size, dtype=bool) if mask is None else self._ended & ~mask
         self._skipping = self.skips_first and mask is None
         self.started = None if self._skipping else self._first_steps(to_numpy(observation), info, mask)
-        if self.started:
-            self.started.state = self.started.state.copy()  # the env may have written it over the last step's
+        if self.started:  # only a start that was itself a step may share that step's array; see `Simulator.begin`
+            self.started.state = self.started.state.copy()
 
     def _first_steps(self, observations: Any, info: Any, live: Array | None, states: Array | None = None) -> Step:
         never = np.zeros(self.size, dtype=bool)
@@ -150,7 +155,8 @@ class BatchedEnv:
 
     def _states(self, step: Step) -> Array:
         if not callable(self.features):
-            return rows_of_numbers(step.obs)
+            states = rows_of_numbers(step.obs)
+            return states.copy() if self._calls_functions else states  # a user's function may write into `obs`
         rows = map(step.row, range(self.size))
         step.state = np.empty((self.size, 0))
         return np.array([flat_state(self.features(row.obs, row.info)) for row in rows])
@@ -174,7 +180,7 @@ class BatchedEnv:
         self.observation, rewards, terminated, truncated, info = returned
         observations = to_numpy(self.observation)
         step = Step(observations, action, rewards, terminated, truncated, {}, _NO_STATES, True, self.env)
-        if self.reads_info:
+        if self._reads_info:
             step.info = stacked_info(info)
         was_ended, ended = self._ended, terminated | truncated
         if self.mode is None and ended.any():
@@ -225,7 +231,7 @@ class BatchedEnv:
 
     def _put_back_the_last(self, step: Step, info: Any, ended: Array) -> None:
         """After a reset in the same step, give the rows that ended their own observation and info."""
-        if self.reads_info and isinstance(info, Mapping) and "final_info" in info:
+        if self._reads_info and isinstance(info, Mapping) and "final_info" in info:
             step.info = with_final_info(step.info, stacked_info(info["final_info"]), ended)
         last = None if self.loses_last or self._changes_only_the_returned() else _last_observations(info, ended)
         if last is None:

@@ -33,7 +33,7 @@ class Tap:
         self.reset_gave: Any = None
         self._earlier = {name: vars(self.base).get(name) for name in ("reset", "step")}
         own_step = self._earlier["step"] is None and type(self.base).step
-        self._is_plain = inspect.isfunction(own_step) and _parameters(own_step)[1:] == ["action"]
+        self._is_plain = inspect.isfunction(own_step) and _takes_only_an_action(own_step)
         # The user's own wrapper expects as many values from `step` as the env gives; Gymnasium's expect five.
         above = [layer for layer in layers(env)[:-1] if not keeps_books(layer)]
         self._converts = not above or package_of(type(above[-1])) in ("gymnasium", "safegym")
@@ -84,5 +84,7 @@ class Tap:
         return five_values(result) if len(result) == 6 and self._converts else result
 
 
-def _parameters(function: Callable[..., Any]) -> list[str]:
-    return list(inspect.signature(function, follow_wrapped=False).parameters)
+def _takes_only_an_action(method: Callable[..., Any]) -> bool:
+    parameters = list(inspect.signature(method, follow_wrapped=False).parameters.values())[1:]
+    plain = "action", inspect.Parameter.POSITIONAL_OR_KEYWORD, True
+    return [(one.name, one.kind, one.default is one.empty) for one in parameters] == [plain]

@@ -99,7 +99,7 @@ class ObservedSlots:
         if single is not None and features == "env":
             self._batch = own = _WithOwnStates(env, features)
             own.asks_sub_envs = _must_ask_for_states(single, isinstance(own.base, AsyncVectorEnv), own.mode)
-        self._batch.reads_info = "info" in rule.sources or callable(features)
+        self._batch.serve(rule)
         self._batch.loses_last = loses_last
         self._past = rule.new_past(self._batch.size, own_functions=False)
 

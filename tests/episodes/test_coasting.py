@@ -5,8 +5,11 @@ import numpy as np
 import pytest
 
 import safegym
+from safegym.episodes.loop import Allowance, run_episodes
 from safegym.episodes.paths import Path
 from safegym.episodes.records import Limits
+from safegym.episodes.separate_slots import SeparateSlots
+from safegym.episodes.tasks import work_for
 from safegym.execution.arguments import Question
 from safegym.execution.episode_run import EpisodeRun
 from safegym.execution.runs import Placement, open_run
@@ -86,6 +89,55 @@ def test_coasting_counts_each_step_and_keeps_to_the_limits(unsafe, seconds):
     certificate = safegym.certify(Endless(), lambda seen: 0, unsafe=unsafe, method=method, seed=0)
     assert certificate.longest_episode == 10_000
     assert certificate.steps == Endless.steps <= 25_000
+
+
+def test_the_clock_ends_a_run_at_the_very_step(monkeypatch):
+    class Slow(Eventful):
+        seconds = 1e9
+
+        def step(self, action):
+            Slow.seconds += 1
+            return self.seen, 0.0, False, False, {}
+
+    monkeypatch.setattr("time.time", lambda: Slow.seconds)
+    env, method = gym.wrappers.TimeLimit(Slow(), 100), safegym.Episodes(seconds=250)
+    certificate = safegym.certify(env, lambda seen: 0, unsafe="terminated", method=method, seed=0)
+    assert (certificate.n_episodes, certificate.stopped_by) == (2, "clock")
+    assert Slow.seconds - 1e9 == certificate.steps <= 251 + 200  # a replay follows
+
+
+@pytest.mark.parametrize(
+    ("step", "call"),
+    [
+        (lambda self, action: Eventful.step(self, action), lambda step, action: step(action=action)),
+        (lambda self, push: Eventful.step(self, push), lambda step, action: step(push=action)),
+        (lambda self, action=0: Eventful.step(self, action), lambda step, action: step()),
+        (lambda self, *, action: Eventful.step(self, action), lambda step, action: step(action=action)),
+        (lambda self, *action: Eventful.step(self, sum(action)), lambda step, action: step(action, 0)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore")
+def test_a_wrapper_may_call_step_in_any_way_that_the_env_allows(step, call):
+    class Calling(gym.Wrapper):
+        def step(self, action):
+            return call(self.env.step, action)
+
+    def failures(env):
+        return safegym.certify(env, lambda seen: 0, unsafe="terminated", method=method, seed=0).n_failed
+
+    method = safegym.Episodes(episodes=30)
+    assert failures(Calling(type("Other", (Eventful,), {"step": step})())) == failures(Eventful())
+
+
+def test_an_observer_of_steps_can_stop_them_at_once():
+    question, allowance = Question(unsafe="truncated", whole_episodes=True), Allowance()
+
+    def stop_at_the_third(index, step):
+        allowance.limit = 0 if allowance.steps == 3 else 100
+
+    with open_run("CartPole-v1", lambda seen: 0, question, Placement(seed=0, progress=False)) as run:
+        work = work_for(run.live, np.zeros(1, int), None, on_step=stop_at_the_third)
+        assert run_episodes(SeparateSlots(work, [run.live.handle]), allowance).lengths.tolist() == [3]
 
 
 def test_an_error_while_coasting_names_the_state_before_it():

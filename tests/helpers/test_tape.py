@@ -30,10 +30,13 @@ def test_a_tape_gives_back_what_it_was_given(shape, order, monkeypatch):
             np.testing.assert_array_equal(found[ends], expected[ends])
 
 
-def test_rows_that_were_written_over_are_never_read():
+def test_rows_are_refused_where_they_would_be_wrong():
     tape = Tape()
     tape.append(np.ones((2, 3)))
     rows = tape.episodes(np.arange(2), np.zeros(2, int), np.ones(2, int))
+    for wanted in (slice(None, None, 2), np.array([-1]), np.array([False, True]), 0):
+        with pytest.raises(IndexError):
+            rows[wanted]
     tape.rewound().append(np.zeros((2, 3)))
     with pytest.raises(RuntimeError, match="written over"):
         rows[:1]

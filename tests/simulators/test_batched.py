@@ -1,7 +1,9 @@
 """Batched envs of every convention, on a system whose failures are short and whose risk is known."""
 
 import functools
+import gc
 import importlib
+import weakref
 
 import gymnasium as gym
 import numpy as np
@@ -222,6 +224,33 @@ def test_arrays_that_the_env_or_the_policy_writes_over_change_no_record(mode, un
     expected = columns(Doomed(8, mode), rest_all)
     assert len(expected) > 2
     np.testing.assert_equal(columns(Frugal(Doomed(8, mode)), scribble), expected)
+
+
+def shifts_what_it_reads(step):
+    step.obs[:] -= 100
+    return False
+
+
+@pytest.mark.parametrize("mode", AutoresetMode)
+@pytest.mark.parametrize(
+    "failure",
+    [
+        {"unsafe": {"never": shifts_what_it_reads, "far": "x1 > 5"}},
+        {"safe_set": safegym.Box([-200], [5]), "success": lambda step: not shifts_what_it_reads(step)},
+    ],
+)
+def test_a_function_that_writes_into_the_observation_leaves_the_state_alone(mode, failure):
+    env, method = gym.vector.SyncVectorEnv([DoomedAlone] * 4, autoreset_mode=mode), safegym.Episodes(episodes=200)
+    assert near(safegym.certify(env, rest_all, **failure, method=method, seed=0).n_failed, 200, RISK)
+
+
+def test_a_closed_run_holds_no_tape():
+    question = Question(unsafe="terminated", whole_episodes=True)
+    with open_run(Doomed(8, AutoresetMode.NEXT_STEP), rest_all, question, Placement(seed=0, progress=False)) as run:
+        EpisodeRun(run, {}).sample(lambda sampler: list(sampler.episodes(Limits(1000))))
+        memory = weakref.ref(run.live.state_tape.latest.base)
+    gc.collect()
+    assert memory() is None
 
 
 @pytest.mark.parametrize("budget", [25_000, 39_000, 58_000, 97_000])
