@@ -25,6 +25,7 @@ from safegym.simulators.old_gym import modern_space, seeded_reset, with_info
 from safegym.simulators.states import Features, flat_state, names_of, rows_of_numbers
 
 _NO_STATES = np.empty(0)
+# Each step asks for these, and an enum's members are slow to look up.
 _NEXT_STEP, _SAME_STEP, _DISABLED = AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP, AutoresetMode.DISABLED
 
 
