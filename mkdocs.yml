@@ -21,6 +21,8 @@ plugins:
 nav:
   - Overview: index.md
   - methods.md
+  - memory.md
+  - gates.md
   - failures.md
   - own-env.md
   - sb3.md

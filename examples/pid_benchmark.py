@@ -3,7 +3,6 @@
 import gymnasium as gym
 
 import safegym
-import safegym_envs  # noqa: F401 (registers the safegym/... ids)
 
 pid = safegym.PID(kp=4.0, ki=0.5, dt=0.1, limits=(-1, 1))  # one loop for each coordinate, toward 0
 for policy in (None, pid):

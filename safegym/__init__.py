@@ -20,6 +20,7 @@ from safegym.policies.sb3.model import SB3Policy
 from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, Region
 from safegym.report.replay import replay
 from safegym.simulators.adapters import register_adapter
+from safegym.simulators.makers import load_plugins as _load_plugins
 from safegym.simulators.vary import Vary
 from safegym.studies.api import choose, envelope
 from safegym.studies.choice import Choice
@@ -69,6 +70,9 @@ __all__ = [
     "register_adapter",
     "replay",
 ]
+
+
+_load_plugins()  # so that `gym.make` knows the bundled ids
 
 
 def __getattr__(name: str) -> object:

@@ -1,14 +1,22 @@
 """The functions that join the parts: a problem gives samples, and a method turns those into a certificate."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from safegym.certificates.audits import Audit, EpisodeAudit, StateAudit, measure_episodes, measure_states
+from safegym.certificates.audits import (
+    Audit,
+    EpisodeAudit,
+    StateAudit,
+    audited_memory,
+    measure_episodes,
+    measure_states,
+)
 from safegym.certificates.base import Certificate, checked_certificate
-from safegym.certificates.matching import mismatch
+from safegym.certificates.matching import problem_mismatch
 from safegym.certificates.question import question_of, with_functions
 from safegym.certificates.runs import certify_log, certify_run, check_run
 from safegym.draws.samples import Batch
@@ -29,7 +37,7 @@ from safegym.methods.calibrated import Calibrated
 from safegym.methods.episodes import MAX_EPISODES, Episodes
 from safegym.problem.conditions import ConditionLike, Unsafe
 from safegym.problem.rule import FailureRule
-from safegym.problem.sets import SafeSet
+from safegym.problem.sets import Box, SafeSet
 from safegym.sampling.chunks import Columns
 from safegym.sampling.problem import EnvLike
 from safegym.simulators.noise import checked_seed
@@ -63,6 +71,8 @@ def certify(
     progress: bool | None = None,
     copies: int | None = None,
     timeout: float | None = None,
+    memory: Box | str | None = None,
+    independent: bool = False,
 ) -> Certificate:
     """Sample the env under the policy, and certify how often an episode fails, or how safe each state is.
 
@@ -89,9 +99,25 @@ def certify(
         progress: Whether to show a bar. None shows one on a terminal.
         copies: Envs stepped side by side to batch the policy. None is 64 for a policy that takes batches.
         timeout: End the run with an error once no step has finished for this many seconds.
+        memory: Where states are set, the range of a PID's memory: its integral and the last change of its error, for
+            each loop. None measures that on trial episodes, and a `Box` gives it. With `"empty"`, only an episode's
+            first step is certified.
+        independent: Declares that episodes are independent, so that a requirement can be met although they were seen
+            to depend on earlier ones.
     """
     method = checked_method(method)
-    question = Question(safe_set, unsafe, success, endings, features, states, horizon, _is_episodes(method))
+    question = Question(
+        safe_set,
+        unsafe,
+        success,
+        endings,
+        features,
+        states,
+        horizon,
+        _is_episodes(method),
+        memory=memory,
+        independent=independent,
+    )
     with open_run(env, policy, question, Placement(seed, workers, executor, run_dir, progress, copies, timeout)) as run:
         return certify_run(run, method or (Episodes() if run.problem.whole_episodes else Calibrated()))
 
@@ -114,15 +140,20 @@ def check(
     progress: bool | None = None,
     copies: int | None = None,
     timeout: float | None = None,
+    memory: Box | str | None = None,
+    independent: bool = False,
 ) -> str:
     """Run the checks of a certification on a few steps or episodes, and say what they found. A failed one raises.
 
     Args:
-        env, policy, safe_set, unsafe, success, endings, features, states, horizon, seed: As in `certify`.
+        env, policy, safe_set, unsafe, success, endings, features, states, horizon: As in `certify`.
+        seed, memory, independent: As in `certify`.
         workers, executor, run_dir, progress, copies, timeout: As in `certify`, so that one set of arguments serves
             both. The checks run in this process, and write no folder.
     """
-    question = Question(safe_set, unsafe, success, endings, features, states, horizon)
+    question = Question(
+        safe_set, unsafe, success, endings, features, states, horizon, memory=memory, independent=independent
+    )
     with open_run(env, policy, question, Placement(seed, progress=False, copies=copies, timeout=timeout)) as run:
         return check_run(run)
 
@@ -212,6 +243,8 @@ def collect(
     progress: bool | None = None,
     copies: int | None = None,
     timeout: float | None = None,
+    memory: str | None = None,
+    independent: bool = False,
 ) -> None:
     """Record whole episodes, or independent transitions, in a file for `certify_data`.
 
@@ -220,7 +253,8 @@ def collect(
         path: A `.csv` or `.npz` file.
         n_states, n_draws: Record `n_draws` successors of each of `n_states` states.
         episodes: Record this many episodes instead, each up to its first failure.
-        safe_set, unsafe, success, endings, features, states, horizon: As in `certify`.
+        memory: A file holds the plant's state alone, so draws from set states always start with an `"empty"` memory.
+        safe_set, unsafe, success, endings, features, states, horizon, independent: As in `certify`.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
     """
     if (n_states is None) == (episodes is None):
@@ -228,7 +262,20 @@ def collect(
     count = integer("episodes", episodes, 1, MAX_EPISODES) if n_states is None else integer("n_states", n_states)
     n_draws = integer("n_draws", n_draws)
     check_target(path)
-    question = Question(safe_set, unsafe, success, endings, features, states, horizon, n_states is None)
+    if isinstance(memory, Box):
+        raise ArgumentError(f"A file holds the plant's state alone, so memory={memory} has no place. Use certify.")
+    question = Question(
+        safe_set,
+        unsafe,
+        success,
+        endings,
+        features,
+        states,
+        horizon,
+        n_states is None,
+        memory=memory,
+        independent=independent,
+    )
     with open_run(env, policy, question, Placement(seed, workers, executor, run_dir, progress, copies, timeout)) as run:
         problem = run.live.problem
         if problem.whole_episodes:
@@ -242,10 +289,18 @@ def collect(
         check_sample_size(count, n_draws, problem.horizon, numbers_a_state)
         check_target(path, count * numbers_a_state)
         state_run = StateRun(run)
-        sampler = state_run.start({"name": "collect", "sizes": [count, n_draws]})
+        purpose = {"name": "collect", "sizes": [count, n_draws]}
+        state_run.check_for(purpose)
+        sampler = state_run.start(purpose)
         samples = sampler.draw("collect", count, n_draws, _keep_draws)
         counts = state_run.finish()[1]
-    write_draws(path, Batch(samples.states, samples.extra["draws"], samples.extra["exited"], counts), problem, run.seed)
+    write_draws(
+        path,
+        Batch(samples.states, samples.extra["draws"], samples.extra["exited"], counts),
+        problem,
+        run.seed,
+        state_run.has_memory,
+    )
 
 
 def audit(
@@ -268,6 +323,8 @@ def audit(
     progress: bool | None = None,
     copies: int | None = None,
     timeout: float | None = None,
+    memory: Box | str | None = None,
+    independent: bool = False,
 ) -> Audit:
     """Measure the safety of fresh states or episodes, and compare it with a certificate.
 
@@ -277,18 +334,23 @@ def audit(
         n_states, n_draws: The fresh states, 500 by default, and the draws from each.
         episodes: For a certificate from `Episodes`, the fresh episodes. None takes `n_states`, or else 300.
         states: None takes the certificate's distribution. A function, which no file holds, must be given again.
+        memory: None takes the certificate's range of a PID's memory, if it has one, and fills the memory for half of
+            the states. A `Box` gives another range, and `"empty"` tests the first step alone.
+        independent: As in `certify`.
         safe_set, unsafe, success, features: Needed only to give a stored certificate its functions again.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
     """
     certificate = with_functions(checked_certificate(certificate), safe_set, unsafe, features, success)
-    question = question_of(certificate, states)
+    if isinstance(memory, Box) and certificate.filled_memory is None:
+        raise ArgumentError(f"This certificate has no bound for a filled memory, so leave out memory={memory}.")
+    question = dataclasses.replace(question_of(certificate, states), memory=memory, independent=independent)
     if question.whole_episodes:
         sizes = [integer("episodes", episodes or n_states or _AUDITED_EPISODES, 1, 10**6)]
     else:
         sizes = [integer("n_states", _AUDITED_STATES if n_states is None else n_states), integer("n_draws", n_draws)]
         check_sample_size(sizes[0], sizes[1], certificate.horizon, len(certificate.state_names))
     with open_run(env, policy, question, Placement(seed, workers, executor, run_dir, progress, copies, timeout)) as run:
-        difference = mismatch(certificate.provenance, run.problem.identity, run.live.given_policy, run.live.time_limit)
+        difference = problem_mismatch(certificate.provenance, run.live)
         if difference:
             warnings.warn(f"The certificate was made for {difference}.", SafeGymWarning, stacklevel=2)
         if run.problem.dimension != len(certificate.state_names):
@@ -305,5 +367,10 @@ def audit(
             run.warn(episode_run.doubts())
             return EpisodeAudit(**found | common, steps=episode_run.steps, cut_at=episode_run.cut_at)
         state_run = StateRun(run)
-        found = measure_states(certificate, state_run.start(purpose), *sizes)
+        memory_range = audited_memory(certificate, run.problem)
+        state_run.check_for(purpose | ({"memory": memory_range.to_dict()} if memory_range else {}))
+        samplers = [state_run.start(purpose | ({"memory": memory_range.to_dict()} if memory_range else {}))]
+        if memory_range:
+            samplers.append(state_run.sampler_with(memory_range))
+        found = measure_states(certificate, samplers, *sizes)
         return StateAudit(**found | common, steps=state_run.finish()[1]["steps"])

@@ -74,6 +74,9 @@ class VecPACSafety(VecEnvWrapper):
 class RecertifyCallback(BaseCallback):
     """Certifies the model every `every` timesteps and at the end, and logs under `safety/`.
 
+    With `Episodes`, the log has `failure_rate`, and its interval as `failure_rate_low` and `failure_rate_high`. They
+    reach TensorBoard if the model has a `tensorboard_log`.
+
     Args:
         env: An id, a function or an env, apart from the training env.
         every: The least number of timesteps between certificates.
@@ -129,5 +132,9 @@ class RecertifyCallback(BaseCallback):
             figures = (*certificate.episode_safety, certificate.n_episodes, certificate.n_failed)
             for name, figure in zip(("episode_low", "episode_high", "n_episodes", "n_failed"), figures, strict=True):
                 self.logger.record(f"safety/{name}", float(figure))
+            low, high = certificate.episode_safety
+            self.logger.record("safety/failure_rate", certificate.n_failed / certificate.n_episodes)
+            self.logger.record("safety/failure_rate_low", 1 - high)
+            self.logger.record("safety/failure_rate_high", 1 - low)
         self.logger.record("safety/at_timestep", timestep)
         self.logger.dump(timestep)  # a later dump would show these beside newer weights

@@ -48,8 +48,9 @@ def animate(certificate, states, bounds, steps_per_second, title):
 def main(**options):
     """Plan, certify and animate a run from gap 14 m, -15 km/h. On CARLA the default is Calibrated in 40,000 steps."""
     with scenario.certified("CarFollowing", options, CARLA_DEFAULT) as (env, stem):
-        states, bounds = scenario.episode(env, options["steps"], START, options["seed"])
+        states, bounds, certified = scenario.episode(env, options["steps"], START, options["seed"])
     scenario.print_episode(states, bounds)
+    scenario.print_coverage(certified)
     rate, title = env.metadata["render_fps"], f"Car following ({scenario.BACK_ENDS[options['backend']]})"
     animate(env.certificate, states, bounds, rate, title).save(f"{stem}.gif", PillowWriter(fps=rate // 2), dpi=80)
     outside = np.count_nonzero(~env.safe_set.contains(states))

@@ -29,7 +29,9 @@ def measure(name, setting, value, quick):
     """The seconds and the certificate of one run."""
     env_id, changes = (IDS[5], QUICK_SBC if quick else {}) if name == "sbc" else (IDS[0], {})
     return timed(
-        lambda: safegym.certify(env_id, method=paper_method(env_id, name, **changes | {setting: value}), seed=0)
+        lambda: safegym.certify(
+            env_id, method=paper_method(env_id, name, **changes | {setting: value}), memory="empty", seed=0
+        )
     )
 
 

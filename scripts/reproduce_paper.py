@@ -1,4 +1,4 @@
-"""Print our results beside the paper's tables, and draw its figures and sweeps."""
+"""Print our results beside the tables of the paper, and draw its figures. As there, draws start with no memory."""
 
 import argparse
 from pathlib import Path
@@ -39,7 +39,9 @@ PAPER_TRAJECTORY = {
 def runs(env_id, name, seeds):
     """The median seconds, and a certificate for each seed, at the paper's settings."""
     method = paper_method(env_id, name)
-    results = [timed(lambda seed=seed: safegym.certify(env_id, method=method, seed=seed)) for seed in seeds]
+    results = [
+        timed(lambda seed=seed: safegym.certify(env_id, method=method, memory="empty", seed=seed)) for seed in seeds
+    ]
     return np.median([seconds for seconds, _ in results]), [certificate for _, certificate in results]
 
 

@@ -26,6 +26,10 @@ def command(function):
         flags.method_flags,
         flags.policy_flags,
         click.option("--plan-only", is_flag=True, help="Stop after the plan."),
+        click.option(
+            "--memory",
+            help="The range of a PID's memory, as box:LOW:HIGH; or empty, as in the paper. [default: measured]",
+        ),
         click.option("--out", type=Path, default="output", show_default=True, help="A folder for the results."),
         click.option("--run-dir", help="Keeps finished chunks, so that the same command resumes."),
         click.option("--seed", type=int, default=0, show_default=True, help="Fixes the result. At least 0."),
@@ -84,8 +88,11 @@ def _plan(makers, options):
             plan = method.plan(env.observation_space.shape[0])
             steps, guarantee = plan.steps, plan.guarantee()
         reset, step = _costs(env)
+        has_memory = not options["policy"] and isinstance(env.unwrapped.default_policy, safegym.PID)
     limit = f"{steps:,} simulator steps" if steps else f"{method.seconds:g} seconds"
     print(f"Plan: {method.title}, at most {limit}, for {guarantee}.")
+    if has_memory and options["memory"] != "empty" and not isinstance(method, safegym.Episodes):
+        print("The PID's memory is certified too. A budget covers that; other methods take up to four times the steps.")
     if not step[1]:
         print(
             f"One env makes {1 / (reset + step)[0]:,.0f} draws a second, and the vector env that is used "
@@ -119,7 +126,8 @@ def certified(name, options, carla_default):
     method = _plan(makers, options)
     if options["plan_only"]:
         raise click.exceptions.Exit(0)
-    certificate = safegym.certify(makers, policy, method=method, **shared.given(options, "seed", "run_dir"))
+    asked = {"method": method, "memory": shared.memory_from(options), **shared.given(options, "seed", "run_dir")}
+    certificate = safegym.certify(makers, policy, **asked)
     certificate.save(stem.with_suffix(".json"))
     print(f"\n{certificate}\n")
     with safegym.PACSafetyWrapper(makers[0](), policy, certificate=certificate) as env:
@@ -127,9 +135,15 @@ def certified(name, options, carla_default):
 
 
 def episode(env, steps, start, seed):
-    """The states and the bounds along one episode, which drives on after an exit."""
+    """The states along one episode, which drives on after an exit; their bounds; and whether those are certified."""
     states, records = zip(*roll_out(env, steps, start, seed, past_exit=True), strict=True)
-    return np.array(states), np.array([record["bound"] for record in records])
+    bounds = np.array([record["bound"] for record in records])
+    return np.array(states), bounds, np.array([record["certified"] for record in records])
+
+
+def print_coverage(certified):
+    """How many of the rollouts' states had a certified bound in `info`."""
+    print(f"\n{np.sum(certified):,} of {np.size(certified):,} states had a certified bound in info.")
 
 
 def print_episode(states, bounds):

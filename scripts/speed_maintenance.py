@@ -34,8 +34,9 @@ def main(**options):
     with scenario.certified("SpeedMaintenance", options, {"method": "exact"}) as (env, stem):
         seeds = [options["seed"], *[None] * (options["rollouts"] - 1)]
         episodes = [scenario.episode(env, options["steps"], None, seed) for seed in seeds]
-    scenario.print_episode(*episodes[0])
-    paths = [states for states, _ in episodes]
+    paths, bounds, certified = zip(*episodes, strict=True)
+    scenario.print_episode(paths[0], bounds[0])
+    scenario.print_coverage(np.concatenate(certified))
     outcome = f"{sum(env.safe_set.contains(path).all() for path in paths):,} of {len(paths):,} rollouts stay safe"
     draw(paths, env.safe_set, f"{outcome} ({scenario.BACK_ENDS[options['backend']]})").savefig(f"{stem}.png", dpi=130)
     print(f"\n{outcome}. Wrote {stem}.json and {stem}.png.")

@@ -104,6 +104,7 @@ def near(count, trials, rate):
 def draws(env, policy=None, *, n_states=40, n_draws=30, seed=0, **options):
     """The exits of each sampled state, as any method would be given them, and the run's record."""
     with state_run(env, policy, seed=seed, **options) as run:
+        run.check_for({})
         return run.start({}).draw("test", n_states, n_draws), run.finish()[0]
 
 

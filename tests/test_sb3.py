@@ -63,3 +63,18 @@ def test_the_callback_refuses_the_training_env():
     env = gym.make("CartPole-v1")
     with pytest.raises(ValueError, match="another env"):
         small_ppo(env).learn(64, RecertifyCallback(env, 64, safe_set=CARTPOLE_SET))
+
+
+def test_the_callback_logs_the_failure_rate_and_its_interval_to_tensorboard(tmp_path):
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    callback = RecertifyCallback("CartPole-v1", every=64, method=safegym.Episodes(episodes=10), seed=0)
+    PPO("MlpPolicy", "CartPole-v1", n_steps=64, n_epochs=1, tensorboard_log=tmp_path).learn(64, callback=callback)
+    events = EventAccumulator(str(next(tmp_path.iterdir()))).Reload()
+    logged = [events.Scalars(f"safety/failure_rate{end}")[-1].value for end in ("_high", "_low", "")]
+    certificate = callback.certificate
+    assert logged == pytest.approx([*(1 - np.array(certificate.episode_safety)), certificate.n_failed / 10])
+
+
+def test_a_bundled_env_trains_by_its_id():
+    assert PPO("MlpPolicy", "safegym/Vincent-v0", n_steps=64, n_epochs=1).learn(64).num_timesteps == 64

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from safegym.errors import ArgumentError
 from safegym.helpers.validation import Array
 from safegym.policies.base import Policy
 from safegym.problem.sets import SafeSet
+from safegym_envs.picture import draw_state
 
 
 class System(ABC):
@@ -23,7 +23,7 @@ class System(ABC):
     state_names: tuple[str, ...]
     action_size: int
     paper_settings: Mapping[str, Mapping[str, Any]]
-    render_modes: tuple[str, ...] = ()
+    render_modes: tuple[str, ...] = ("rgb_array",)
     steps_per_second = 10
     exclusive = False  # it holds a server, so it cannot be copied
     state_tolerance: Array | None = None  # how far a reset may end from the state asked for
@@ -46,7 +46,7 @@ class System(ABC):
 
     def draw(self, internal: Array) -> Array:
         """An RGB picture of one copy."""
-        raise ArgumentError("This system has no picture: make the env without render_mode.")
+        return draw_state(self.observe(internal), self.safe_set)
 
     def close(self) -> None:  # noqa: B027 (most systems hold nothing)
         """Release what the system holds."""

@@ -1,13 +1,16 @@
 """What fresh samples say of a certificate. An audit can refute one, and cannot prove it."""
 
+import bisect
 import dataclasses
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from safegym.certificates.base import Certificate
 from safegym.certificates.phrases import between
+from safegym.draws.memory import given_range
 from safegym.draws.samples import Source
 from safegym.episodes.records import EpisodeSource, Limits
 from safegym.errors import ArgumentError
@@ -15,14 +18,45 @@ from safegym.helpers.files import PathLike
 from safegym.helpers.validation import Array, show_state
 from safegym.methods.band_counts import hits_and_moments
 from safegym.models.bounds import BandBound
+from safegym.policies.pid import PID
+from safegym.policies.pid_memory import MemoryRange
 from safegym.problem.rule import ENDING, episode_failed, episode_unknown
+from safegym.problem.sets import Box
+from safegym.sampling.problem import Problem
 from safegym.stats.betting import exceeds_chance
-from safegym.stats.binomial import cdf, lower_bound, percent, round_down
+from safegym.stats.binomial import cdf, lower_bound, percent, percent_up, round_down
 from safegym.storage.audits import read_audit, write_audit
 from safegym.storage.documents import checksum
 
 _LEVEL = 1e-3  # the greatest chance that an audit refutes a true certificate
 _STATE_LEVELS = np.array([0.001, 0.01, 0.05, 0.2, 0.5])
+
+
+_POWER = 0.8  # the chance with which an audit must refute a failure rate to be said to detect it
+
+
+def _least_detected(power_at: Callable[[float], float]) -> float | None:
+    """The least number from 0 to 1 at which a power that rises with it is enough, or None."""
+    grid = np.linspace(0, 1, 2001)
+    place = bisect.bisect_left(grid, True, key=lambda value: power_at(value) >= _POWER)
+    return float(grid[place]) if place < len(grid) else None
+
+
+def _fewest_hits(trials: int, rates: Any, level: float) -> Array:
+    """For each rate, the least count whose p-value is at most `level`. It is `trials + 1` if there is none."""
+    low = np.zeros(np.shape(rates), dtype=int)
+    high = np.full(np.shape(rates), trials + 1)
+    while np.any(low < high):
+        middle = (low + high) // 2
+        is_enough = _chance_of(middle, trials, rates) <= level
+        high = np.where(is_enough, middle, high)
+        low = np.where(is_enough, low, middle + 1)
+    return high
+
+
+def _chance_of(hits: Any, trials: int, rate: Any) -> Array:
+    """`_at_least`, also for more hits than trials."""
+    return np.where(hits > trials, 0.0, _at_least(np.minimum(hits, trials), trials, rate))
 
 
 def _at_least(hits: Any, trials: Any, rate: Any) -> Array:
@@ -52,8 +86,23 @@ class Audit(ABC):
 
     @property
     @abstractmethod
+    def p_value(self) -> float:
+        """The greatest chance, if the certificate is true, of samples that speak against it this strongly."""
+
+    @property
+    @abstractmethod
+    def detectable_rate(self) -> float | None:
+        """The least failure rate, of an episode or a draw, that these samples would refute four times in five."""
+
+    @property
     def refuted(self) -> bool:
         """Whether the samples refute the certificate, at the 0.1% level."""
+        return self.p_value <= _LEVEL
+
+    @property
+    @abstractmethod
+    def agrees(self) -> bool:
+        """Whether the measured rate itself is one that the certificate allows."""
 
     @property
     @abstractmethod
@@ -90,19 +139,28 @@ class Audit(ABC):
         elif self.inconclusive:
             verdict = "Audit inconclusive: no outcome could have refuted this certificate. Take more samples."
         else:
-            verdict = "Audit passed: these samples do not refute the certificate."
+            verdict = f"Audit passed: the certificate is not refuted (p = {self.p_value:.2g}), which is no proof."
+        findings = self._findings()
+        if not self.refuted and (rate := self.detectable_rate) is not None:
+            findings.append(
+                f"These samples would have detected a failure rate of {percent_up(rate)} or more, four times in five. "
+                "A smaller excess could have gone unseen."
+            )
+        if self.passed and not self.agrees:
+            findings.append("The measured rate lies outside what the certificate states. Audit more samples.")
         made_for = [f"The certificate was made for {self.difference}."] if self.difference else []
-        return "\n".join([verdict, *self._findings(), *made_for, f"{self.steps:,} simulator steps; seed {self.seed}."])
+        return "\n".join([verdict, *findings, *made_for, f"{self.steps:,} simulator steps; seed {self.seed}."])
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class StateAudit(Audit):
-    """Fresh states, with many draws from each."""
+    """Fresh states, with many draws from each. The last of them had a PID's `memory`, if that has rows."""
 
     states: Array
     exits: Array
     n_draws: int
     state_fraction: float
+    memory: Array = dataclasses.field(default_factory=lambda: np.empty(0))
 
     @property
     def measured(self) -> Array:
@@ -112,19 +170,57 @@ class StateAudit(Audit):
     def contradicted(self) -> Array:
         return np.asarray(lower_bound(self.exits, self.n_draws, 1 - _LEVEL) > 1 - self.bounds)
 
-    def _refutes(self, exits: Any) -> bool:
-        """Under a true certificate, a state's p-value is at most a with probability at most 1 - φ + φa."""
-        low = (_at_least(exits, self.n_draws, 1 - self.bounds)[:, None] <= _STATE_LEVELS).sum(axis=0)
-        allowed = 1 - self.state_fraction + self.state_fraction * _STATE_LEVELS
-        return bool(_at_least(low, len(self.bounds), allowed).min() <= _LEVEL / len(_STATE_LEVELS))
+    @property
+    def _groups(self) -> list[slice]:
+        """The states with an empty memory and those with a filled one, since each has its own statement."""
+        first_filled = len(self.states) - len(self.memory)
+        return [slice(first_filled), slice(first_filled, None)] if len(self.memory) else [slice(None)]
 
     @property
-    def refuted(self) -> bool:
-        return self._refutes(self.exits)
+    def _allowed_shares(self) -> Array:
+        """Under a true certificate, a state's p-value is at most a with probability at most 1 - φ + φa."""
+        return np.asarray(1 - self.state_fraction + self.state_fraction * _STATE_LEVELS)
+
+    def _p_value_of(self, exits: Array) -> float:
+        is_low = _at_least(exits, self.n_draws, 1 - self.bounds)[:, None] <= _STATE_LEVELS
+        tails = [
+            _at_least(is_low[group].sum(axis=0), len(is_low[group]), self._allowed_shares) for group in self._groups
+        ]
+        return float(min(1.0, np.min(tails) * np.size(tails)))
+
+    @property
+    def p_value(self) -> float:
+        return self._p_value_of(self.exits)
 
     @property
     def inconclusive(self) -> bool:
-        return not self._refutes(np.full(len(self.exits), self.n_draws))
+        return self._p_value_of(np.full(len(self.exits), self.n_draws)) > _LEVEL
+
+    @property
+    def detectable_rate(self) -> float | None:
+        """It is the mean rate where every state's risk is above its bound by the same amount."""
+        group = self._groups[-1]
+        risks = 1 - self.bounds[group]
+        level = _LEVEL / len(_STATE_LEVELS) / len(self._groups)
+        fewest_states = _fewest_hits(len(risks), self._allowed_shares, level)
+        fewest_exits = np.array([_fewest_hits(self.n_draws, risks, one) for one in _STATE_LEVELS])
+
+        def power_at(excess: float) -> float:
+            shares = _chance_of(fewest_exits, self.n_draws, np.minimum(risks + excess, 1)).mean(axis=1)
+            return float(_chance_of(fewest_states, len(risks), shares).max())
+
+        excess = _least_detected(power_at)
+        return None if excess is None else float(np.minimum(risks + excess, 1).mean())
+
+    @property
+    def agrees(self) -> bool:
+        return all(self.measured[group].mean() >= self.bounds[group].mean() for group in self._groups)
+
+    def _where(self, row: int) -> str:
+        from_the_end = row - len(self.states)
+        if -from_the_end > len(self.memory):
+            return show_state(self.states[row])
+        return f"{show_state(self.states[row])} with the memory {show_state(self.memory[from_the_end])}"
 
     def _findings(self) -> list[str]:
         lines = [
@@ -133,10 +229,11 @@ class StateAudit(Audit):
             f"{percent(self.state_fraction)}. The verdict also weighs smaller excesses on many states.",
             f"Mean measured safety {round_down(self.measured.mean())}, mean bound {round_down(self.bounds.mean())}.",
         ]
+        if len(self.memory):
+            lines.append(f"{len(self.memory):,} of the states had the PID's memory filled, and were tested apart.")
         worst = [row for row in np.argsort(self.measured - self.bounds)[:3] if self.contradicted[row]]
         return lines + [
-            f"At {show_state(self.states[row])}: measured {round_down(self.measured[row])}, "
-            f"bound {round_down(self.bounds[row])}."
+            f"At {self._where(row)}: measured {round_down(self.measured[row])}, bound {round_down(self.bounds[row])}."
             for row in worst
         ]
 
@@ -162,12 +259,39 @@ class EpisodeAudit(Audit):
         return np.asarray(1 - self.hits.sum(axis=0) / np.maximum(self.moments.sum(axis=0), 1))
 
     @property
-    def contradicted(self) -> Array:
+    def _band_p_values(self) -> Array:
+        """The bands have half of the level, and the two ends of the interval and the kinds a sixth each."""
         columns = zip(self.hits.T, self.moments.T, 1 - self.bounds, self.most_moments, strict=True)
-        return np.array([exceeds_chance(*column) <= _LEVEL / 2 / len(self.bounds) for column in columns])
+        return np.array([exceeds_chance(*column) * 2 * len(self.bounds) for column in columns])
+
+    @property
+    def contradicted(self) -> Array:
+        return np.asarray(self._band_p_values <= _LEVEL)
+
+    def _p_value_of(self, hits: float, rate: float, tests: int = 1) -> float:
+        return float(6 * tests * _at_least(int(hits), len(self.failed), rate))
+
+    @property
+    def p_value(self) -> float:
+        low, high = self.episode_safety
+        surely_safe = np.sum(~self.failed) - self.n_unknown
+        of_interval = [self._p_value_of(self.failed.sum(), 1 - low), self._p_value_of(surely_safe, high)]
+        of_kinds = [self._p_value_of(hits, most, len(self.kinds)) for hits, _, most in self.kinds.values()]
+        return float(min(1.0, *of_interval, *of_kinds, *self._band_p_values))
+
+    @property
+    def detectable_rate(self) -> float | None:
+        fewest = _fewest_hits(len(self.failed), 1 - self.episode_safety[0], _LEVEL / 6)
+        return _least_detected(lambda rate: float(_chance_of(fewest, len(self.failed), rate)))
+
+    @property
+    def agrees(self) -> bool:
+        low, high = self.episode_safety
+        most_safe = 1 - self.failed.mean()
+        return bool(low <= most_safe - self.n_unknown / len(self.failed) and most_safe <= high)
 
     def _too_many(self, hits: float, rate: float, tests: int = 1) -> bool:
-        return bool(_at_least(int(hits), len(self.failed), rate) <= _LEVEL / 6 / tests)
+        return self._p_value_of(hits, rate, tests) <= _LEVEL
 
     @property
     def _worse_kinds(self) -> list[str]:
@@ -182,10 +306,6 @@ class EpisodeAudit(Audit):
     def is_safer(self) -> bool:
         surely_safe = np.sum(~self.failed) - self.n_unknown
         return not self._is_worse and self._too_many(surely_safe, self.episode_safety[1])
-
-    @property
-    def refuted(self) -> bool:
-        return self._is_worse or self.is_safer
 
     @property
     def inconclusive(self) -> bool:
@@ -215,17 +335,33 @@ class EpisodeAudit(Audit):
         return lines
 
 
-def measure_states(certificate: Certificate, sampler: Source, n_states: int, n_draws: int) -> dict[str, Any]:
-    """The fields of a `StateAudit` that fresh states fill."""
-    samples = sampler.draw("audit", n_states, n_draws)
-    bounds = np.broadcast_to(certificate.safety_bound(samples.states), n_states)
-    return {
+def measure_states(certificate: Certificate, samplers: Sequence[Source], n_states: int, n_draws: int) -> dict[str, Any]:
+    """The fields of a `StateAudit` that fresh states fill. A second sampler fills a PID's memory, for half of them."""
+    dimension = len(certificate.state_names)
+    filled_count = n_states // 2 if len(samplers) > 1 else 0
+    samples = samplers[0].draw("audit", n_states - filled_count, n_draws)
+    found = {
         "states": samples.states,
-        "bounds": bounds,
+        "bounds": np.broadcast_to(certificate.safety_bound(samples.states), len(samples.states)),
         "exits": samples.exits,
-        "n_draws": n_draws,
-        "state_fraction": certificate.state_fraction,
     }
+    if filled_count:
+        samples = samplers[1].draw("audit", filled_count, n_draws)
+        states, memory = np.hsplit(samples.states, [dimension])
+        more = {"states": states, "bounds": certificate.safety_bound(states, memory), "exits": samples.exits}
+        found = {name: np.concatenate([found[name], more[name]]) for name in found} | {"memory": memory}
+    return {**found, "n_draws": n_draws, "state_fraction": certificate.state_fraction}
+
+
+def audited_memory(certificate: Certificate, problem: Problem) -> MemoryRange | None:
+    """The range from which an audit fills a PID's memory, if the certificate and the audited policy both have one."""
+    has_memory = isinstance(problem.policy, PID) and problem.sets_states and problem.memory != "empty"
+    if certificate.filled_memory is None or not has_memory:
+        return None
+    own = MemoryRange.from_dict(certificate.provenance["memory"])
+    if isinstance(problem.memory, Box):
+        return given_range(list(own.terms), list(own.names), problem.memory)
+    return own
 
 
 def measure_episodes(certificate: Certificate, count: int, sampler: EpisodeSource) -> dict[str, Any]:

@@ -60,6 +60,8 @@ class Certificate(Shown, ABC):
         mean_bound: An estimate of the bound's mean over the certified distribution.
         counterexamples: Up to 200 sampled states from which a failure followed.
         least_safe_states: The five states with the lowest bounds that were found.
+        filled_memory: For a PID, the certificate of its later steps, whose states end with the coordinates of its
+            memory. The figures above are then those of an episode's first step, and `certified` needs both.
         provenance: The env, wrappers, policy, condition, distribution of states, method, checks and versions.
     """
 
@@ -107,6 +109,8 @@ class Certificate(Shown, ABC):
         def bands(self) -> Sequence[Band]: ...
         @property
         def warning(self) -> EarlyWarning | None: ...
+        @property
+        def filled_memory(self) -> "Certificate | None": ...
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -133,13 +137,63 @@ class Certificate(Shown, ABC):
         """A label for each coordinate of a state."""
         return tuple(self.provenance["state_names"])
 
-    def safety_bound(self, states: ArrayLike) -> Any:
-        """The least probability of staying safe for `horizon` steps, for one state (a float) or a batch.
+    def _rows(self, states: ArrayLike) -> tuple[Array, bool]:
+        """One state or a batch as rows, and whether it was a single state."""
+        if not self.state_names:
+            return np.empty((1, 0)), True
+        return state_rows(states, len(self.state_names))
+
+    def covers(self, states: ArrayLike) -> Any:
+        """Whether states are of the kind that was sampled, so that the wrappers call their bounds certified.
+
+        That is true everywhere for `Episodes`, and on the whole safe set for uniform states. For other states it is
+        true in the box around the samples, though a corner of that box may never have been sampled.
+
+        Args:
+            states: One state, or a batch with one state a row.
+
+        Returns:
+            A bool for one state, and an array of them for a batch.
+        """
+        rows, single = self._rows(states)
+        covered = self._covers(rows)
+        return bool(covered[0]) if single else covered
+
+    def _covers(self, rows: Array) -> Array:
+        return np.ones(len(rows), dtype=bool)
+
+    def _with_memory(self, states: ArrayLike, memory: ArrayLike) -> Array:
+        """States, each followed by its memory, for `filled_memory`."""
+        if self.filled_memory is None:
+            raise ArgumentError("This certificate has no bound for a filled memory. Leave out memory=.")
+        rows, single = self._rows(states)
+        size = len(self.filled_memory.state_names) - len(self.state_names)
+        memories, one_memory = state_rows(memory, size)
+        if not (single or one_memory or len(rows) == len(memories)):
+            raise ArgumentError(f"There are {len(rows)} states and {len(memories)} memories. Give one for each state.")
+        count = len(memories) if single else len(rows)
+        pairs = np.hstack([np.broadcast_to(part, (count, part.shape[1])) for part in (rows, memories)])
+        return pairs[0] if single and one_memory else pairs
+
+    def safety_bound(self, states: ArrayLike, memory: ArrayLike | None = None) -> Any:
+        """The least probability of staying safe for `horizon` steps.
 
         From `Episodes` it is the bound of the state's band, and so an average over that band.
         It is 0 outside the safe set, and 0 everywhere if the method refused.
+
+        Args:
+            states: One state, or a batch with one state a row.
+            memory: A PID's memory, for all states or for each, in the last coordinates of `filled_memory`. None means
+                the empty memory of an episode's first step. Outside the certified range, the bound is 0.
+
+        Returns:
+            A float for one state, and an array for a batch.
         """
-        rows, single = state_rows(states, len(self.state_names)) if self.state_names else (np.empty((1, 0)), True)
+        if memory is not None and self._has_a_bound:
+            pairs = self._with_memory(states, memory)
+            assert self.filled_memory is not None
+            return self.filled_memory.safety_bound(pairs)
+        rows, single = self._rows(states)
         bounds = np.zeros(len(rows))
         if self._has_a_bound:
             inside = np.flatnonzero(self.safe_set.holds(rows))
@@ -163,6 +217,7 @@ class Certificate(Shown, ABC):
         trajectories: Sequence[ArrayLike] = (),
         coordinates: Sequence[int] | None = None,
         at: ArrayLike | None = None,
+        memory: ArrayLike | None = None,
         counterexamples: bool = True,
     ) -> "Axes":
         """Draw the bound: a curve in one dimension, a map in two, and labelled slices above that.
@@ -172,13 +227,21 @@ class Certificate(Shown, ABC):
             trajectories: Paths to draw over the bound, each with one state a row.
             coordinates: The one or two coordinates to show. None takes those along which the bound varies most.
             at: The state that the slice passes through. None takes the least safe one.
+            memory: The PID's memory at which to draw the bound. None draws it for the empty memory, and in a new
+                figure also over the states and the memory together.
             counterexamples: Whether to mark the sampled states that left the safe set.
         """
         from safegym.report.plot import plot_bound  # keeps Matplotlib out of `import safegym`
 
         target = ax or importlib.import_module("matplotlib.pyplot").figure
         return plot_bound(
-            self, target, trajectories=trajectories, coordinates=coordinates, at=at, counterexamples=counterexamples
+            self,
+            target,
+            trajectories=trajectories,
+            coordinates=coordinates,
+            at=at,
+            memory=memory,
+            counterexamples=counterexamples,
         )
 
     def __str__(self) -> str:

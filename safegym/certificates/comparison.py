@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 from safegym.certificates.base import Certificate, checked_certificate
-from safegym.certificates.episode_sentences import within
+from safegym.certificates.episode_sentences import VOID, within
 from safegym.certificates.kinds import EpisodeCertificate
 from safegym.certificates.phrases import subject
 from safegym.certificates.question import rule_of
 from safegym.errors import ArgumentError
-from safegym.stats.binomial import complement, percent
+from safegym.problem.names import positions_of
+from safegym.problem.steps import FIELDS
+from safegym.problem.syntax import words_in
+from safegym.stats.binomial import complement, percent, roughly
 
 
 @dataclass(frozen=True)
@@ -22,22 +26,35 @@ class Comparison:
         confidence: The chance that both certificates hold, and so the interval.
         more_episodes: About how many more episodes of each would tell them apart, if they go on failing as they
             did. None if that is settled, or if they failed equally often.
+        within_margin: Whether `a` is shown to fail at most `margin` more often than `b`. None if none was given.
     """
 
     difference: tuple[float, float]
     safer: str | None
     confidence: float
     more_episodes: int | None
+    within_margin: bool | None
     _lines: tuple[str, ...]
 
     def __str__(self) -> str:
         return "\n".join(self._lines)
 
 
+def _reads_the_state(certificate: Certificate) -> bool:
+    """Whether a failure's meaning depends on the state's coordinates. A log's columns go by their names alone."""
+    rule = rule_of(certificate)
+    if rule.safe_set.bounds is not None or not all(condition.tree for condition in rule.conditions):
+        return True
+    words = {word for condition in rule.conditions if condition.tree for word in words_in(condition.tree)}
+    if certificate.provenance["env"] is None:
+        return bool(words & {"state", "obs"})
+    return "state" in words or any(positions_of(word, certificate.state_names) for word in words - set(FIELDS))
+
+
 def _failure_of(certificate: Certificate) -> tuple[object, ...]:
     rule, record = rule_of(certificate), certificate.provenance
     features, state = record.get("features", "env"), None
-    if "state" in rule.sources:
+    if _reads_the_state(certificate):
         state = certificate.state_names, features["fingerprint"] if isinstance(features, dict) else None
     unsafe = {condition.meaning[1] for condition in rule.unsafe}  # how the kinds are named changes no count
     return rule.safe_set, unsafe, rule.success and rule.success.meaning, rule.terminations_fail, state
@@ -55,16 +72,48 @@ def _more_episodes(a: EpisodeCertificate, b: EpisodeCertificate) -> int | None:
         return None
     reach = (_safe_share(safer) - safer.episode_safety[0]) * safer.n_episodes**0.5
     reach += (riskier.episode_safety[1] - _safe_share(riskier)) * riskier.n_episodes**0.5
-    more = max(1.0, 1.3 * (reach / gap) ** 2 - min(a.n_episodes, b.n_episodes))
-    return int(round(more, 1 - math.floor(math.log10(more))))
+    return roughly(1.3 * (reach / gap) ** 2 - min(a.n_episodes, b.n_episodes))
 
 
-def compare(a: Certificate, b: Certificate) -> Comparison:
+def checked_margin(margin: object) -> float | None:
+    """A margin on the failure probability, which may be None."""
+    if margin is None:
+        return None
+    if isinstance(margin, bool) or not isinstance(margin, Real) or not 0 <= float(margin) < 1:
+        raise ArgumentError(
+            f"margin={margin!r} is not allowed: give a number from 0 up to 1, where 0.05 is five points."
+        )
+    return float(margin)
+
+
+def about_a_regression(name: str, other: str, regression: float, margin: float | None, is_void: bool) -> str:
+    """How much more often one policy may fail than another, and whether that is within a margin."""
+    if regression > 0:
+        points = math.ceil(regression * 1e4) / 100
+        text = f"A regression of up to {points:.2f} points in the failure rate of {name} could have gone unseen."
+    else:
+        text = f"{name} is shown to fail no more often than {other}."
+    if margin is None:
+        return text
+    if is_void:
+        return f"{name} is NOT shown to be within the margin of {100 * margin:g} points, since {VOID}"
+    if regression <= margin:
+        return f"{name} is shown to be within the margin of {100 * margin:g} points of {other}. {text}"
+    points = math.ceil(regression * 1e4) / 100
+    return (
+        f"{name} is NOT shown to be within the margin of {100 * margin:g} points of {other}: it may fail up to "
+        f"{points:.2f} points more often."
+    )
+
+
+def compare(a: Certificate, b: Certificate, *, margin: float | None = None) -> Comparison:
     """Bound the difference in episode safety between two certificates from `Episodes`.
 
     Args:
         a, b: Certificates of the same failure condition, such as those of two checkpoints.
+        margin: Test whether the failure probability of `a` is at most that of `b` plus this. 0.05 is five points.
     """
+    margin = checked_margin(margin)
     a, b = checked_certificate(a), checked_certificate(b)
     if not (isinstance(a, EpisodeCertificate) and isinstance(b, EpisodeCertificate)):
         raise ArgumentError(
@@ -98,6 +147,12 @@ def compare(a: Certificate, b: Certificate) -> Comparison:
             for name, one in (("a", a), ("b", b))
         ),
     ]
+    is_void = a.is_void or b.is_void
+    within_margin = None if margin is None else -low <= margin and not is_void
+    if margin is not None:
+        lines.insert(0, about_a_regression("a", "b", -low, margin, is_void))
+    elif safer is None:
+        lines.append(about_a_regression("a", "b", -low, None, is_void))
     starts = [
         {key: one.provenance["states"].get(key) for key in ("kind", "fingerprint", "state", "episode_steps")}
         for one in (a, b)
@@ -107,4 +162,4 @@ def compare(a: Certificate, b: Certificate) -> Comparison:
             "Their episodes differ in how they start or in their time limit, which may be the whole difference."
         )
     lines += [doubt for one in (a, b) for doubt in one.doubts]
-    return Comparison((low, high), safer, confidence, more, tuple(lines))
+    return Comparison((low, high), safer, confidence, more, within_margin, tuple(lines))

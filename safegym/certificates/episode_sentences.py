@@ -5,6 +5,10 @@ from safegym.certificates.kinds import EpisodeCertificate
 from safegym.certificates.question import rule_of
 from safegym.stats.binomial import percent, percent_up, round_down
 
+VOID = (
+    "episodes were seen to depend on earlier ones, which voids the bounds. If you know them to be independent, pass "
+    "independent=True (--independent)."
+)
 _LOST = (
     "{:,} more episodes are unknown, since the env reset itself and lost their last observation. Keep it in "
     "info['final_obs'], or state the failure by reward, terminated or info."
@@ -44,12 +48,22 @@ def about_the_requirement(certificate: EpisodeCertificate) -> list[str]:
     """Whether the requirement is met, if there is one."""
     if certificate.required is None:
         return []
-    verdict = {
-        "met": "is met",
-        "missed": "is MISSED: even the upper bound is below it",
-        "unsettled": "is NOT met yet: the lower bound is below it, and more episodes might settle it",
-    }[str(certificate.requirement)]
-    return [f"The requirement of {percent(certificate.required)} {verdict}."]
+    if certificate.requirement == "met":
+        verdict = "is met."
+    elif certificate.requirement == "missed":
+        verdict = "is MISSED: even the upper bound is below it."
+    else:
+        verdict = why_unsettled(certificate)
+    return [f"The requirement of {percent(certificate.required)} {verdict}"]
+
+
+def why_unsettled(certificate: EpisodeCertificate) -> str:
+    """The end of a sentence about a requirement that is neither met nor missed."""
+    if certificate.is_void:
+        return f"is NOT met, since {VOID}"
+    if more := certificate.more_episodes:
+        return f"is NOT met yet: the lower bound is below it. About {more:,} more episodes would settle it."
+    return "is NOT met yet: the lower bound is below it. At these rates, more episodes would not settle it."
 
 
 def first_cautions(certificate: EpisodeCertificate) -> list[str]:

@@ -5,7 +5,7 @@ from typing import Any
 
 from safegym.certificates.base import Certificate
 from safegym.certificates.bounds import bound_from_dict
-from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
+from safegym.certificates.kinds import EpisodeCertificate, StateCertificate, provenance_with_memory
 from safegym.errors import ArgumentError
 from safegym.helpers.files import PathLike
 from safegym.problem.sets import set_from_dict
@@ -19,6 +19,11 @@ def certificate_from_dict(stored: Mapping[str, Any], source: object) -> Certific
         fields = fields_of(stored)
         fields["_bound"] = bound_from_dict(fields.pop("bound"))
         fields["safe_set"] = set_from_dict(fields["safe_set"])
+        if "filled_memory" in fields:
+            provenance = provenance_with_memory(stored["provenance"])
+            fields["filled_memory"] = certificate_from_dict(
+                {**stored["filled_memory"], "provenance": provenance}, source
+            )
         return EpisodeCertificate(**fields) if is_of_episodes(stored) else StateCertificate(**fields)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise ArgumentError(f"{source} is not a whole certificate ({error!r:.200}). Certify again.") from error

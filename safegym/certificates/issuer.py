@@ -90,7 +90,10 @@ def state_certificate(
         optional["episodes_seen"] = counts["episodes"]
         optional["episodes_failed"] = counts.get("failed_episodes", 0)
         optional["episodes_unsettled"] = counts.get("unsettled_episodes", 0)
-    certificate = StateCertificate(
+    if origin.record["states"]["kind"] != "uniform" and samples.states.size:
+        finite = np.nan_to_num(samples.states)
+        optional["sampled_box"] = [finite.min(axis=0).tolist(), finite.max(axis=0).tolist()]
+    return StateCertificate(
         **origin.fields(),
         **optional,
         certified=verdict.certified,
@@ -112,12 +115,15 @@ def state_certificate(
         sample_states=samples.states[:_KEPT_STATES],
         _bound=verdict.bound,
     )
+
+
+def warn_of_endings(certificate: StateCertificate) -> None:
+    """Warn of the draws that were neither clearly safe nor clearly a failure."""
     _warn(about_endings(certificate))
-    return certificate
 
 
 def episode_certificate(
-    forecast: Forecast, origin: Origin, doubts: Sequence[str], cut_at: int | None = None
+    forecast: Forecast, origin: Origin, doubts: Sequence[str], cut_at: int | None = None, dependent: bool = False
 ) -> EpisodeCertificate:
     """The certificate of a forecast, with a warning for each doubt about it."""
     assert isinstance(origin.method, Episodes)
@@ -136,6 +142,7 @@ def episode_certificate(
         sample_states=forecast.sample_states,
         doubts=doubts,
         cut_at=cut_at,
+        dependent=dependent,
         _bound=forecast.bound,
     )
     _warn([*about_endings(certificate), *doubts])

@@ -1,14 +1,22 @@
 """The two kinds of certificate."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from safegym.certificates.base import Certificate
 from safegym.helpers.frozen import Frozen, frozen
+from safegym.helpers.validation import Array
 from safegym.methods.episode_findings import Band, EarlyWarning, EpisodeFindings, Failure, Kind
+from safegym.methods.episodes import Episodes
+from safegym.policies.pid_memory import MemoryRange
+from safegym.problem.sets import Box, SetWithMemory
 from safegym.sampling.problem import LONGEST_EPISODE
-from safegym.storage.certificates import episode_details, state_details
+from safegym.stats.binomial import complement, roughly
+from safegym.storage.certificates import episode_details, state_details, tells_of_dependence
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -18,13 +26,16 @@ class EpisodeCertificate(EpisodeFindings, Certificate):
     Attributes:
         doubts: Reasons not to rely on it, such as failures that drift.
         cut_at: The steps after which safegym itself ended some episodes, for want of a time limit; or None.
+        dependent: Whether episodes were seen to depend on earlier ones.
     """
 
     doubts: Sequence[str] = ()
     cut_at: int | None = None
+    dependent: bool = False
 
     state_fraction = 0.0
     n_draws = 1
+    filled_memory = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -43,9 +54,26 @@ class EpisodeCertificate(EpisodeFindings, Certificate):
         if self.required is None:
             return None
         low, high = self.episode_safety
-        if low >= self.required:
+        if low >= self.required and not self.is_void:
             return "met"
         return "missed" if high < self.required else "unsettled"
+
+    @property
+    def is_void(self) -> bool:
+        """Whether episodes depend on earlier ones, and the user has not declared them independent. No gate passes."""
+        is_dependent = self.dependent or any(map(tells_of_dependence, self.doubts))
+        return is_dependent and not self.provenance["states"].get("independent")
+
+    @property
+    def more_episodes(self) -> int | None:
+        """About how many more episodes would settle an unsettled requirement, if they go on failing as they did."""
+        if self.requirement != "unsettled" or self.is_void:
+            return None
+        total = self.n_episodes + self.n_unknown
+        delta = complement(self.confidence) / self.provenance.get("chosen_among", 1)
+        method = Episodes(1 - delta, require=self.required)
+        needed = method.episodes_to_settle(self.n_failed / total, self.n_unknown / total, total + 1)
+        return None if needed is None else roughly(needed - total)
 
     @property
     def certified(self) -> bool:
@@ -79,6 +107,7 @@ class StateCertificate(Certificate):
         redrawn, starts: The resets that were unsafe and were drawn again, and all resets.
         dropped_rows, rows: The rows of a log that were left out, and all of its rows.
         episodes_seen, episodes_failed, episodes_unsettled: The whole episodes on the way to the states.
+        sampled_box: The least and the greatest of each coordinate in the sample, unless that was uniform.
         remark: Why the method refused.
         method_figures: What only this method finds, such as the paper's ξ and λ.
     """
@@ -101,11 +130,48 @@ class StateCertificate(Certificate):
     episodes_seen: int | None = None
     episodes_failed: int | None = None
     episodes_unsettled: int | None = None
+    sampled_box: Sequence[Sequence[float]] | None = None
+    filled_memory: "StateCertificate | None" = None
 
     episode_safety = requirement = warning = None
     failures = bands = ()
     kinds = Frozen()
     n_unknown = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.filled_memory is not None:  # both parts are about one safe set, whose function may just have come back
+            safe_set = SetWithMemory(self.safe_set, MemoryRange.from_dict(self.provenance["memory"]).box)
+            provenance = provenance_with_memory(self.provenance)
+            filled = dataclasses.replace(self.filled_memory, safe_set=safe_set, provenance=provenance)
+            object.__setattr__(self, "filled_memory", filled)
+
+    @property
+    def parts(self) -> list["StateCertificate"]:
+        """This certificate, and that of the filled memory if there is one."""
+        return [self] if self.filled_memory is None else [self, self.filled_memory]
+
+    @functools.cached_property
+    def _sampled_states(self) -> Box | None:
+        """The box around the sample, with room for a log's single precision."""
+        if self.sampled_box is None:
+            return None
+        low, high = np.array(self.sampled_box)
+        with np.errstate(over="ignore"):
+            return Box(low - 1e-6 * np.abs(low) - 1e-12, high + 1e-6 * np.abs(high) + 1e-12)
+
+    def _covers(self, rows: Array) -> Array:
+        covered = self.safe_set.holds(rows)
+        if self._sampled_states is not None:
+            covered = covered & self._sampled_states.holds(rows)
+        return covered
+
+    def to_dict(self) -> dict[str, Any]:
+        data = super().to_dict()
+        if self.filled_memory is not None:
+            data["filled_memory"] = self.filled_memory.to_dict()
+            del data["filled_memory"]["provenance"]
+        return data
 
     @property
     def n_episodes(self) -> int:
@@ -132,3 +198,8 @@ class StateCertificate(Certificate):
         outcome = "certified" if self.certified else "not certified"
         method = self.provenance["method"]["title"]
         return f"<Certificate: {outcome} by {method}, horizon {self.horizon}, {self.steps:,} steps>"
+
+
+def provenance_with_memory(provenance: Mapping[str, Any]) -> dict[str, Any]:
+    """A certificate's provenance as its part for the filled memory has it."""
+    return {**provenance, "state_names": [*provenance["state_names"], *provenance["memory"]["names"]]}

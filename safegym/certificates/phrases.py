@@ -31,6 +31,17 @@ def failure(certificate: Certificate) -> str:
     return f"A failure is {rule_of(certificate).in_words(certificate.state_names)}.{whose}"
 
 
+def settings(certificate: Certificate) -> str:
+    """The method's settings, as the call that would make it."""
+    record = certificate.provenance
+    method = record["method"]
+    given = ", ".join(f"{name}={value!r}" for name, value in method["settings"].items() if value is not None)
+    line = f"Settings: {method['name']}({given})."
+    if from_the_paper := record.get("origin", {}).get("paper_settings"):
+        line += f" The command line took {', '.join(from_the_paper)} from the paper's settings for this env."
+    return line
+
+
 def distribution(certificate: Certificate) -> str:
     """The states that the guarantee is about."""
     states = certificate.provenance["states"]
@@ -53,7 +64,10 @@ def notes(certificate: Certificate) -> list[str]:
     chosen = record.get("chosen_among", 1)
     choosing = [f"This policy was chosen among {chosen:,}, and the bounds allow for that."] * (chosen > 1)
     varied = [] if certificate.episode_safety else about_ranges(certificate, "Each bound")
-    return [*(word if record["env"] is None else ()), *choosing, *varied, *record["notes"]]
+    if record["env"] is not None:
+        declared = "It rests on your word that episodes are independent."
+        word = [declared] if record["states"].get("independent") else []
+    return [*word, *choosing, *varied, *record["notes"]]
 
 
 def about_ranges(certificate: Certificate, subject: str) -> list[str]:

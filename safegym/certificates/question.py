@@ -65,8 +65,11 @@ def with_functions(
         safe_set = checked_set(safe_set)
         safe_set = safe_set.on(certificate.state_names) if safe_set.dimension is None else safe_set
         if safe_set != certificate.safe_set:
+            given = str(safe_set)
+            if given == str(certificate.safe_set):
+                given = "this one, whose numbers or margin function differ"
             raise ArgumentError(
-                f"The certificate is for the safe set {certificate.safe_set}, not {safe_set}. "
+                f"The certificate is for the safe set {certificate.safe_set}, not {given}. "
                 "Pass safe_set=certificate.safe_set, or certify this set."
             )
         certificate = dataclasses.replace(certificate, safe_set=safe_set)

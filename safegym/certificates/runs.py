@@ -1,8 +1,9 @@
 """Applying a method to an open run or an open log."""
 
 from safegym.certificates.base import Certificate
-from safegym.certificates.issuer import Origin, episode_certificate, state_certificate, survey
+from safegym.certificates.issuer import Origin, episode_certificate, state_certificate, survey, warn_of_endings
 from safegym.certificates.kinds import EpisodeCertificate
+from safegym.certificates.state_runs import certify_states
 from safegym.episodes.records import Limits
 from safegym.errors import ArgumentError
 from safegym.execution.episode_run import EpisodeRun
@@ -14,6 +15,7 @@ from safegym.logs.sources import OpenLog
 from safegym.methods.base import Method, StateMethod
 from safegym.methods.episodes import Episodes, Forecast
 from safegym.methods.exact import explain_shortfall
+from safegym.policies.pid import PID
 from safegym.sampling.chunks import single_threaded
 from safegym.sampling.live import first_reset
 from safegym.sampling.units import state_beside_observation
@@ -25,27 +27,19 @@ _CHECKED_STEPS = 600
 
 def certify_run(run: Run, method: Method) -> Certificate:
     """Sample an open run with a method."""
-    problem = run.problem
     if isinstance(method, Episodes):
         # A folder may be extended, so the limits are no part of what it is for.
         episode_run = EpisodeRun(run, {"name": "Episodes", "confidence": method.confidence})
         forecast = episode_run.sample(lambda sampler: method.run(sampler, stream(run.seed, "method")))
         return certificate_of(forecast, method, run, episode_run)
     assert isinstance(method, StateMethod)
-    state_run = StateRun(run)
-    method.plan(problem.dimension, problem.horizon, state_run.most_check_steps)
-    sampler = state_run.start(method.describe())
-    verdict = method.run(sampler, stream(run.seed, "method"))
-    surveyed = survey(verdict, sampler)
-    record, counts = state_run.finish()
-    origin = Origin(method, problem.rule, problem.features, record, counts["steps"], run.seed)
-    return state_certificate(verdict, surveyed, problem.horizon, origin, counts)
+    return certify_states(run, method)
 
 
 def certificate_of(forecast: Forecast, method: Episodes, run: Run, episode_run: EpisodeRun) -> EpisodeCertificate:
     """The certificate of a run of episodes whose last checks have passed."""
     origin = Origin(method, run.problem.rule, run.problem.features, episode_run.finish(), episode_run.steps, run.seed)
-    return episode_certificate(forecast, origin, episode_run.doubts(), episode_run.cut_at)
+    return episode_certificate(forecast, origin, episode_run.doubts(), episode_run.cut_at, episode_run.is_dependent)
 
 
 def check_run(run: Run) -> str:
@@ -66,8 +60,13 @@ def check_run(run: Run) -> str:
             *record["notes"],
         ]
     else:
-        report = StateRun(run).check(thorough=True)
+        state_run = StateRun(run)
+        report = state_run.check(thorough=True)
         findings, steps = [*report.findings, *report.warnings, *run.policy_notes()], live.trial_steps
+        if state_run.has_memory and isinstance(live.policy, PID) and problem.memory != "empty":
+            findings.append("The PID's memory joins the certified state, if the method can take it.")
+        else:
+            findings += state_run.about_memory(state_run.empty_memory())
     heading = f"{problem.identity['id']} can be certified. The checks took {steps} simulator steps."
     return "\n- ".join([heading, f"A failure is {problem.rule.in_words(problem.state_names)}.", *findings])
 
@@ -88,4 +87,6 @@ def certify_log(log: OpenLog, method: Method, seed: int) -> Certificate:
         except TooFewRowsError as needed:
             shortfall = explain_shortfall(method, source.batch, needed)
             raise ArgumentError(" ".join([shortfall, *log.record["notes"]])) from None
-        return state_certificate(verdict, survey(verdict, source), source.horizon, origin, log.counts)
+        certificate = state_certificate(verdict, survey(verdict, source), source.horizon, origin, log.counts)
+    warn_of_endings(certificate)
+    return certificate

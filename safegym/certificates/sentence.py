@@ -1,6 +1,6 @@
 """A certificate of either kind in words. Guarantees are always rounded toward the weaker statement."""
 
-from safegym.certificates import episode_sentences, state_sentences
+from safegym.certificates import episode_sentences, phrases, state_sentences
 from safegym.certificates.base import Certificate
 from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
 
@@ -10,7 +10,7 @@ def about_endings(certificate: Certificate) -> list[str]:
     if isinstance(certificate, EpisodeCertificate):
         return episode_sentences.about_endings(certificate)
     assert isinstance(certificate, StateCertificate)
-    return state_sentences.about_endings(certificate)
+    return [line for part in certificate.parts for line in state_sentences.about_endings(part)]
 
 
 def sample_size(certificate: Certificate) -> str:
@@ -19,8 +19,11 @@ def sample_size(certificate: Certificate) -> str:
         sample = f"{certificate.n_episodes + certificate.n_unknown:,} episodes with {certificate.episode_steps:,} steps"
     else:
         assert isinstance(certificate, StateCertificate)
-        more = "" if certificate.exit_share is None else " or more"
-        sample = f"{certificate.n_states:,} states x {certificate.n_draws:,}{more} draws"
+        sizes = []
+        for part in certificate.parts:
+            more = "" if part.exit_share is None else " or more"
+            sizes.append(f"{part.n_states:,} states x {part.n_draws:,}{more} draws")
+        sample = ", and with the memory filled ".join(sizes)
     return f"{sample}; {certificate.steps:,} simulator steps"
 
 
@@ -31,4 +34,6 @@ def summary(certificate: Certificate) -> str:
     else:
         assert isinstance(certificate, StateCertificate)
         lines = state_sentences.summary(certificate)
-    return "\n".join([*lines, f"Samples: {sample_size(certificate)}; seed {certificate.seed}."])
+    return "\n".join(
+        [*lines, phrases.settings(certificate), f"Samples: {sample_size(certificate)}; seed {certificate.seed}."]
+    )

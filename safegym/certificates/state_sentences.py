@@ -3,6 +3,7 @@
 from safegym.certificates import phrases
 from safegym.certificates.kinds import StateCertificate
 from safegym.helpers.validation import show_state
+from safegym.problem.sets import SetWithMemory
 from safegym.stats.binomial import lower_bound, percent, percent_up, round_down, upper_bound
 
 _SHOWN = 3
@@ -21,11 +22,35 @@ def distribution(certificate: StateCertificate) -> str:
             ", given that the state is inside the safe set and its episode has not failed "
             f"({certificate.dropped_rows:,} of {certificate.rows:,} rows were left out)"
         )
+    if isinstance(certificate.safe_set, SetWithMemory):
+        text += f", each with the PID's memory drawn uniformly from its range ({memory_range(certificate)})"
+    elif "terms" in certificate.provenance.get("memory", ()):
+        text += ", with the PID's memory empty as at an episode's first step"
     return text
+
+
+def memory_range(certificate: StateCertificate) -> str:
+    """The range of a PID's memory in words."""
+    memory = certificate.provenance["memory"]
+    ends = zip(memory["names"], memory["low"], memory["high"], strict=True)
+    return ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, low, high in ends)
+
+
+def about_the_filled_memory(certificate: StateCertificate) -> list[str]:
+    """The statement about a PID's later steps, if there is one."""
+    filled = certificate.filled_memory
+    if filled is None or not certificate.certified:
+        return []
+    return [
+        f"At later steps: {guarantee(filled)} Both statements hold together.",
+        f"Mean bound with the memory filled: {round_down(filled.mean_bound)}. {exits(filled)}",
+    ]
 
 
 def guarantee(certificate: StateCertificate) -> str:
     """The guarantee as one sentence, or the refusal."""
+    if not certificate.certified and certificate.filled_memory is not None:
+        return f"With the PID's memory filled ({memory_range(certificate)}), {guarantee(certificate.filled_memory)}"
     if not certificate.certified:
         return f"{exits(certificate)} {certificate.remark}"
     horizon = certificate.horizon
@@ -107,6 +132,11 @@ def cautions(certificate: StateCertificate) -> list[str]:
     found = about_endings(certificate)
     if certificate.certified:
         found += _about_weak_bounds(certificate)
+    if filled := certificate.filled_memory:
+        own = about_endings(filled) + (_about_weak_bounds(filled) if filled.certified else [])
+        found += [f"With the memory filled: {line}" for line in own]
+    if certificate.sampled_box and certificate.certified:
+        found.append("The wrappers certify no state outside the box around the sampled ones; see `covers`.")
     if certificate.ended_safely:
         found.append(f"In {certificate.ended_safely:,} draws the episode ended safely before the horizon did.")
     return [*found, *phrases.notes(certificate)]
@@ -121,7 +151,8 @@ def least_safe(certificate: StateCertificate) -> list[tuple[str, str]]:
 def _outcome(certificate: StateCertificate) -> str:
     if not certificate.certified:
         return "Not certified"
-    mostly_fails = certificate.mean_exit_share > 0.5 or certificate.n_failed > certificate.n_episodes / 2
+    exit_share = max(part.mean_exit_share for part in certificate.parts)
+    mostly_fails = exit_share > 0.5 or certificate.n_failed > certificate.n_episodes / 2
     return "Mostly failing, as bounded" if mostly_fails else "Certified"
 
 
@@ -135,4 +166,4 @@ def summary(certificate: StateCertificate) -> list[str]:
     if len(certificate.least_safe_states):
         lowest = "; ".join(f"{bound} at {state}" for state, bound in least_safe(certificate)[:_SHOWN])
         lines.append(f"Least safe states: {lowest}.")
-    return [*lines, *cautions(certificate), phrases.failure(certificate)]
+    return [*lines, *about_the_filled_memory(certificate), *cautions(certificate), phrases.failure(certificate)]

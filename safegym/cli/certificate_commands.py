@@ -137,10 +137,22 @@ def audit(**options: Any) -> int:
     sizes = shared.given(options, "n_states", "n_draws", "episodes")
     env, policy = shared.system_from(options)
     with shared.running(options) as running:
-        result: Any = safegym.audit(certificate, env, policy, states=shared.states_from(options), **sizes, **running)
+        asked = {"states": shared.states_from(options), "memory": shared.memory_from(options)}
+        result: Any = safegym.audit(
+            certificate, env, policy, **asked, independent=options["independent"], **sizes, **running
+        )
     figures = {
         name: getattr(result, name)
-        for name in ("passed", "inconclusive", "is_safer", "contradicted_share", "steps", "seed")
+        for name in (
+            "passed",
+            "inconclusive",
+            "is_safer",
+            "p_value",
+            "detectable_rate",
+            "contradicted_share",
+            "steps",
+            "seed",
+        )
     }
     if isinstance(result, EpisodeAudit):
         figures |= {"n_episodes": len(result.failed), "n_failed": int(result.failed.sum())}
@@ -217,9 +229,12 @@ def replay(**options: Any) -> int:
 @click.command()
 @click.argument("a")
 @click.argument("b")
+@flags.margin_flag
 @flags.json_flag
-def compare(a: str, b: str, as_json: bool) -> None:
-    """Bound the difference in episode safety between the certificates A and B."""
-    result = safegym.compare(*(_certificate_in(safegym.load(file), file) for file in (a, b)))
-    figures = {name: getattr(result, name) for name in ("difference", "safer", "confidence", "more_episodes")}
+def compare(a: str, b: str, margin: float | None, as_json: bool) -> int:
+    """Bound the difference in episode safety between the certificates A and B. --margin gates A against B."""
+    result = safegym.compare(*(_certificate_in(safegym.load(file), file) for file in (a, b)), margin=margin)
+    names = ("difference", "safer", "confidence", "more_episodes", "within_margin")
+    figures = {name: getattr(result, name) for name in names}
     click.echo(json.dumps(figures | {"summary": str(result)}) if as_json else result)
+    return 1 if result.within_margin is False else 0

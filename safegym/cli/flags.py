@@ -82,12 +82,16 @@ def text_option(name: str, metavar: str, meaning: str, default: str, **options: 
 
 _GROUPS = {
     "Options to start with": (
-        "policy unsafe success safe_set data vary require budget report out seed workers candidate nominal"
+        "policy unsafe success safe_set data vary require budget report out seed workers candidate margin nominal"
     ),
-    "The env and the policy": "env_arg server features states endings horizon vecnormalize frame_stack stochastic",
+    "The env and the policy": (
+        "env_arg server features states memory endings horizon vecnormalize frame_stack stochastic"
+    ),
     "Running": "scheduler run_dir copies timeout progress as_json help",
-    "A log": "rows time_limit state_columns next_columns episode_column independent",
-    "The method": "method confidence episodes seconds false_warnings lead state_fraction safety n_states n_draws",
+    "A log": "rows time_limit state_columns next_columns episode_column",
+    "The method": (
+        "method confidence episodes seconds false_warnings lead state_fraction safety n_states n_draws independent"
+    ),
 }
 
 
@@ -186,11 +190,30 @@ vary_flag = text_option(
     "none",
     multiple=True,
 )
-states_flag = text_option(
+_states_flag = text_option(
     "--states",
     "STATES",
     "The states that a bound is about, or that episodes start at: uniform, visited, initial, X,Y or module:function.",
     "uniform on a bounded safe set; else whole episodes from reset",
+)
+_memory_flag = text_option(
+    "--memory",
+    "MEMORY",
+    "Where states are set, the range of a PID's memory, as box:LOW:HIGH; or empty, for an episode's first step alone.",
+    "measured on trial episodes",
+)
+_independent_flag = click.option(
+    "--independent",
+    is_flag=True,
+    help="Declare episodes, or a log's rows, independent although they seem not to be. [default: trust the checks]",
+)
+states_flag = together(_states_flag, _memory_flag, _independent_flag)
+margin_flag = text_option(
+    "--margin",
+    "M",
+    "Exit with 1 unless its failure probability is shown to be at most the other's plus M. 0.05 is five points.",
+    "none",
+    type=float,
 )
 horizon_flag = text_option(
     "--horizon", "N", "The steps that a bound looks ahead. From 1 to 100,000.", "1; up to 20 for episodes", type=int
@@ -241,11 +264,6 @@ data_flags = together(
     text_option("--state-columns", "A,B", "The log's columns of the state.", "those with a next_ twin, or all numbers"),
     text_option("--next-columns", "A,B", "The log's columns of the next state.", "those named like next_x"),
     text_option("--episode-column", "NAME", "The log's column that tells episodes apart.", "one with a usual name"),
-    click.option(
-        "--independent",
-        is_flag=True,
-        help="Your word that rows which repeat or look ordered are independent. [default: refuse them]",
-    ),
 )
 json_flag = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON. [default: as text]")
 output_flags = together(

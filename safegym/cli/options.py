@@ -234,10 +234,23 @@ def states_from(options: Options) -> Any:
     return _imported(text, "--states") if _IMPORTABLE.fullmatch(text) else numbers_from(text, "--states")
 
 
+def memory_from(options: Options) -> Any:
+    """The argument `memory`."""
+    text = options["memory"]
+    if text is None or text == "empty":
+        return text
+    kind, *corners = text.split(":")
+    if kind != "box" or len(corners) != 2:
+        raise ArgumentError(f"--memory {text} is not understood: write empty, or box:LOW:HIGH as in box:-2,-1:2,1.")
+    return Box(*(numbers_from(corner, "--memory") for corner in corners))
+
+
 def question_from(options: Options) -> Options:
     """The arguments that say what is asked of an env and a policy."""
     return failure_from(options) | {
         "states": states_from(options),
+        "memory": memory_from(options),
+        "independent": options["independent"],
         "endings": options["endings"],
         "horizon": options["horizon"],
     }

@@ -24,7 +24,7 @@ from safegym.simulators.known_failures import known_condition
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import load_plugins, make
 from safegym.simulators.states import live_reader
-from safegym.stats.binomial import percent
+from safegym.stats.binomial import complement, percent
 
 
 @click.command()
@@ -69,13 +69,23 @@ def _plan_episodes(method: safegym.Episodes, as_json: bool) -> None:
         count: method.interval(np.full(count, TRUNCATED, np.int8), method.limits.fixed_count)[0] for count in counts
     }
     steps = method.limits.steps
+    to_settle = {}
+    if method.require is not None:
+        rates = [share * complement(method.require) for share in (0, 0.25, 0.5, 0.75)]
+        to_settle = {rate: method.episodes_to_settle(rate) for rate in rates}
     if as_json:
-        click.echo(json.dumps({"method": method.describe(), "steps": steps, "safety_with_no_failure": best}))
+        planned = {"method": method.describe(), "steps": steps, "safety_with_no_failure": best}
+        click.echo(json.dumps(planned | ({"episodes_by_failure_rate": to_settle} if to_settle else {})))
         return
     limit = f"at most {steps:,} simulator steps" if steps else "as many steps as its episodes take"
     click.echo(f"Episodes: {limit}. With confidence {percent(method.confidence)}:")
     for count, low in best.items():
         click.echo(f"if none of {count:,} episodes fails, at least {percent(low)} of all episodes are safe.")
+    for rate, needed in to_settle.items():
+        takes = f"about {needed:,} episodes" if needed else "more episodes than the limit"
+        click.echo(
+            f"if {100 * rate:.3g}% of episodes fail, the requirement of {percent(method.require or 0)} takes {takes}."
+        )
 
 
 @click.command()
@@ -86,6 +96,7 @@ def _plan_episodes(method: safegym.Episodes, as_json: bool) -> None:
 @flags.env_flags
 @flags.failure_flags
 @flags.horizon_flag
+@flags.text_option("--require", "P", "Show the episodes that it takes to meet P. Between 0 and 1.", "none", type=float)
 @flags.json_flag
 @flags.method_flags
 def plan(**options: Any) -> None:
@@ -94,6 +105,10 @@ def plan(**options: Any) -> None:
     With --n-states (and --n-draws) or --episodes, show instead the guarantee that such a sample buys.
     """
     dimension, settings, default = _about_the_env(options)
+    if options["require"] is not None:
+        default = "episodes"
+        if shared.method_name(options) not in (None, "episodes"):
+            raise ArgumentError(f"--require plans episodes, so leave it out with --method {options['method']}.")
     horizon = integer("--horizon", 1 if options["horizon"] is None else options["horizon"], 1, MAX_HORIZON)
     sizes_given = options["n_states"] is not None and shared.method_name(options) != "episodes"
     method = shared.method_from(

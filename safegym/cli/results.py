@@ -29,7 +29,8 @@ def check_targets(options: Options, *inputs: Any) -> None:
 def with_origin(certificate: C, options: Options) -> C:
     """The certificate with the names of the user's files and functions, for the command that repeats it."""
     origin = shared.given(options, *_REPEATED) | {"env_arg": options["env_arg"], "server": options["server"]}
-    origin |= {} if "origin" in certificate.provenance else shared.given(options, "policy")
+    if not {"agent", "policy"} & set(certificate.provenance.get("origin", ())):
+        origin |= shared.given(options, "policy")
     provenance = {**certificate.provenance, "origin": {**certificate.provenance.get("origin", {}), **origin}}
     return dataclasses.replace(certificate, provenance=provenance)
 

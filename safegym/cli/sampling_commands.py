@@ -1,5 +1,6 @@
 """The commands that sample: `certify` and `collect`."""
 
+import dataclasses
 import json
 from typing import Any
 
@@ -7,6 +8,7 @@ import click
 
 import safegym
 from safegym.certificates.base import Certificate
+from safegym.certificates.episode_sentences import VOID
 from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
 from safegym.certificates.runs import certify_log, certify_run
 from safegym.cli import flags, results
@@ -23,13 +25,14 @@ from safegym.simulators.makers import EnvMaker
 from safegym.simulators.noise import checked_seed
 from safegym.stats.binomial import round_down
 
-_DATA_ONLY = ("state_columns", "next_columns", "episode_column", "rows", "time_limit", "independent")
+_DATA_ONLY = ("state_columns", "next_columns", "episode_column", "rows", "time_limit")
 _ENV_ONLY = (
     "policy",
     "vecnormalize",
     "frame_stack",
     "stochastic",
     "states",
+    "memory",
     "features",
     "vary",
     "budget",
@@ -44,6 +47,7 @@ _EPISODE_FIELDS = (
     "n_failed",
     "n_unknown",
     "requirement",
+    "more_episodes",
     "failures",
     "kinds",
     "bands",
@@ -67,9 +71,19 @@ def certify_env(makers: list[EnvMaker], policy: object, options: Options) -> Cer
     question = Question(**shared.question_from(options), whole_episodes=_takes_episodes(options))
     with shared.running(options) as running, open_run(makers, policy, question, Placement(**running)) as run:
         settings = env_attribute(run.live.simulator.env, "paper_settings")
-        return certify_run(
-            run, shared.method_from(options, settings, "episodes" if run.problem.whole_episodes else "calibrated")
-        )
+        default = "episodes" if run.problem.whole_episodes else "calibrated"
+        certificate = certify_run(run, shared.method_from(options, settings, default))
+    return _naming_paper_settings(certificate, settings, options)
+
+
+def _naming_paper_settings(certificate: Certificate, paper_settings: Options | None, options: Options) -> Certificate:
+    """The certificate with the names of the settings that came from the paper, and not from a flag."""
+    of_method = (paper_settings or {}).get(shared.method_name(options) or "", {})
+    names = [name for name in of_method if options[name] is None]
+    if not names:
+        return certificate
+    origin = {**certificate.provenance.get("origin", {}), "paper_settings": names}
+    return dataclasses.replace(certificate, provenance={**certificate.provenance, "origin": origin})
 
 
 def _certify_data(options: Options) -> Certificate:
@@ -93,22 +107,31 @@ def _why_not(certificate: Certificate, required: float) -> str | None:
     """Why a certificate misses `--require`, or None."""
     if isinstance(certificate, EpisodeCertificate):
         low, high = certificate.episode_safety
-        if low >= required:
+        if certificate.requirement == "met":
             return None
+        if low >= required:
+            return f"The required {required} is not met, since {VOID}"
         reason = "and so is the upper bound" if high < required else "but more episodes might settle it"
         return f"The lower bound {round_down(low)} on a safe episode is below the required {required}, {reason}."
     assert isinstance(certificate, StateCertificate)
-    if certificate.mean_bound < required:
-        return f"The mean bound {round_down(certificate.mean_bound)} is below the required {required}."
-    if (safe_share := 1 - certificate.mean_exit_share) < required:
-        return f"The share of draws that were safe, {round_down(safe_share)}, is below the required {required}."
+    if certificate.provenance.get("functions_remember"):
+        return f"The required {required} is not met, since a function that remembers earlier draws voids the bound."
+    for part, which in zip(certificate.parts, ("", " with the memory filled"), strict=False):
+        if part.mean_bound < required:
+            return f"The mean bound {round_down(part.mean_bound)}{which} is below the required {required}."
+        if (safe_share := 1 - part.mean_exit_share) < required:
+            return (
+                f"The share of draws that were safe{which}, {round_down(safe_share)}, is below the required {required}."
+            )
     return None
 
 
 def _as_json(certificate: Certificate) -> str:
     shown = {name: value for name, value in certificate.to_dict().items() if name not in _HIDDEN_FIELDS}
+    if filled := shown.get("filled_memory"):
+        shown["filled_memory"] = {name: value for name, value in filled.items() if name not in _HIDDEN_FIELDS}
     return json.dumps(
-        shown | {name: getattr(certificate, name) for name in _EPISODE_FIELDS} | {"summary": str(certificate)}
+        shown | {name: getattr(certificate, name, None) for name in _EPISODE_FIELDS} | {"summary": str(certificate)}
     )
 
 

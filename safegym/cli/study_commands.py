@@ -56,7 +56,8 @@ def _policies(options: Options) -> dict[str, Any]:
 @text_option("--seconds", "X", "The most time over all policies. Above 0.", "no limit", type=float)
 @_confidence_flag
 @text_option("--require", "P", "Exit with 1 unless some policy is this safe. Between 0 and 1.", "none", type=float)
-@text_option("--candidate", "NAME", "Exit with 1 if this policy is shown to be less safe than another.", "none")
+@text_option("--candidate", "NAME", "Exit with 1 if this policy is shown to be less safe; see also --margin.", "none")
+@flags.margin_flag
 @flags.output_flags
 @flags.running_flags
 def choose(**options: Any) -> int:
@@ -68,13 +69,6 @@ def choose(**options: Any) -> int:
     safegym choose Hopper-v5 --policy old.zip --policy new.zip --candidate new
     """
     policies = _policies(options)
-    if options["candidate"] not in (None, *policies):
-        raise ArgumentError(f"--candidate {options['candidate']} is none of the names {list(policies)}.")
-    if options["candidate"] and options["require"] is not None:
-        raise ArgumentError(
-            "--require stops at the first policy that meets it, perhaps before the candidate is judged. Leave it out, "
-            "and gate the candidate with `safegym certify --require`."
-        )
     results.check_targets(options, *policies.values())
     method = safegym.Episodes(**shared.given(options, "confidence", "budget", "episodes", "seconds", "require"))
     question = Question(**shared.question_from(options), whole_episodes=True)
@@ -85,14 +79,26 @@ def choose(**options: Any) -> int:
     env = shared.env_makers(options)[0] if options["env"] and not options["server"] else None
     is_zoo = any(shared.names_an_agent(options | {"policy": policy}) for policy in policies.values())
     with shared.running(options) as running:
-        choice = choose_among(None if is_zoo else env, policies, system_of, question, method, Placement(**running))
+        choice = choose_among(
+            None if is_zoo else env,
+            policies,
+            system_of,
+            question,
+            method,
+            Placement(**running),
+            options["candidate"],
+            options["margin"],
+        )
     winner = options | {"policy": policies[choice.best]}
     choice = dataclasses.replace(choice, certificate=results.with_origin(choice.certificate, winner))
     _print(choice, options, episode_safety=choice.certificate.episode_safety, requirement=choice.requirement)
     missed = None
-    if options["candidate"] not in (None, *choice.contenders):
-        verdict = "could not be loaded" if options["candidate"] in choice.unusable else "is shown to be less safe"
-        missed = f"The candidate {options['candidate']} {verdict}."
+    if choice.candidate in choice.unusable:
+        missed = f"The candidate {choice.candidate} could not be loaded."
+    elif choice.within_margin is False:
+        missed = f"The candidate {choice.candidate} is not shown to be within the margin."
+    elif choice.margin is None and choice.candidate not in (None, *choice.contenders):
+        missed = f"The candidate {choice.candidate} is shown to be less safe."
     results.write(choice, options, functools.partial(results.frames_of, choice.certificate, winner), missed)
     if choice.interrupted:
         return results.INTERRUPTED

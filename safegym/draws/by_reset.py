@@ -3,6 +3,7 @@
 import numpy as np
 
 from safegym.draws.draws import Draws
+from safegym.draws.memory import starting_memory, starts_of
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.objects import package_of
 from safegym.sampling.chunks import Chunk, Columns, Route
@@ -15,8 +16,9 @@ def sample(
     live: LiveProblem, route: Route, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
 ) -> Columns:
     """Draw a chunk's states and their successors."""
-    states = live.problem.draw_states(states_rng, chunk.n_states) if chunk.states is None else chunk.states
-    starts = np.repeat(states, chunk.n_draws, axis=0)
+    states = starts_of(live, chunk, states_rng)
+    with_memory = np.repeat(states, chunk.n_draws, axis=0)
+    starts = with_memory[:, : live.problem.dimension]
     reached, draws = np.empty_like(starts), Draws(live, chunk)
     handles = live.handles(min(route.copies, len(starts)))
     seeds: list[int | None] = noise_rng.integers(SEED_LIMIT, size=len(starts)).tolist()
@@ -42,7 +44,8 @@ def sample(
             observations.append(live.seen(handle, step))
         watched = [] if draws.counts["noisy"] else [handle.base.np_random for handle, _, _ in running]
         before = list(map(position, watched))
-        draws.run_horizon(running, observations, None)
+        memory = starting_memory(live, chunk, observations, with_memory[first : first + len(running)])
+        draws.run_horizon(running, observations, memory)
         draws.counts["noisy"] += before != list(map(position, watched))
     draws.counts["noisy"] += others_before != positions(others)
     live.check_reached(starts, reached)

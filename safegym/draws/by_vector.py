@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from safegym.draws.draws import Draws
+from safegym.draws.memory import starting_memory, starts_of
 from safegym.helpers.arrays import rows_of
 from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.validation import Array
@@ -59,14 +60,16 @@ def sample(
 ) -> Columns:
     """Draw a chunk's states and their successors. A sub-env that has finished is stepped on, and ignored."""
     _keep_freed_memory()
-    states = live.problem.draw_states(states_rng, chunk.n_states) if chunk.states is None else chunk.states
+    states = starts_of(live, chunk, states_rng)
     # A coordinate at a time in memory, which is how vector envs and the bases work on them.
-    starts = np.repeat(np.ascontiguousarray(states.T), chunk.n_draws, axis=1).T
+    with_memory = np.repeat(np.ascontiguousarray(states.T), chunk.n_draws, axis=1).T
+    starts = with_memory[:, : live.problem.dimension]
     heartbeat.at(states[0], others=len(states) - 1)
     env, draws, seed = live.vector_env(len(starts)), Draws(live, chunk), draw_seed(noise_rng)
     if not route.pure:
         live.noise.seed_env(env, noise_rng)
-    observations, memory = reset_to(live, env, starts, seed), None
+    observations = reset_to(live, env, starts, seed)
+    memory = starting_memory(live, chunk, observations, with_memory)
     others = {} if route.pure else live.noise.generators()
     others_before, own_before = positions(others), position(env.np_random)
     alive: Any = slice(None)

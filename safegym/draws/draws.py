@@ -13,6 +13,7 @@ from safegym.helpers.heartbeat import heartbeat
 from safegym.helpers.validation import Array
 from safegym.policies.base import Memory
 from safegym.problem.rule import FAILED, GOES_ON, UNSETTLED, is_cut_short
+from safegym.problem.sets import SetWithMemory
 from safegym.problem.steps import Step
 from safegym.sampling.chunks import Chunk, Columns
 from safegym.sampling.live import LiveProblem
@@ -100,7 +101,13 @@ class Draws:
         if self._chunk.n_draws > 1 and not counts["noisy"]:
             differing = (successors != successors[:, :1]) & ~np.isnan(successors)
             counts["noisy"] = int(differing.any() or (grouped(exited) != grouped(exited)[:, :1]).any())
+        safe_set = self._rule.safe_set
+        if self._chunk.memory:
+            # The proofs take any barrier that is 1 after an exit, so a successor may keep the memory of its start.
+            memory = np.repeat(states[:, None, self._live.problem.dimension :], self._chunk.n_draws, axis=1)
+            successors = np.concatenate([successors, memory], axis=2)
+            safe_set = SetWithMemory(safe_set, self._chunk.memory.box)
         batch = Batch(states, successors, grouped(exited), counts, grouped(self._lowest), grouped(self._margins))
         if self._chunk.examples:
-            return example_columns(batch, self._rule.safe_set)
+            return example_columns(batch, safe_set)
         return summarise(batch, self._chunk.reduce)

@@ -14,6 +14,7 @@ import numpy as np
 from safegym.draws import by_episode, by_reset, by_vector
 from safegym.draws.costs import Costs
 from safegym.draws.histories import count_differences
+from safegym.draws.memory import draw_starts
 from safegym.draws.samples import (
     COUNTS,
     DRAW_CHOICES,
@@ -31,6 +32,8 @@ from safegym.draws.samples import (
 )
 from safegym.errors import ArgumentError
 from safegym.helpers.validation import MAX_STORED_NUMBERS, Array, check_sample_size
+from safegym.policies.pid_memory import MemoryRange
+from safegym.problem.sets import SetWithMemory
 from safegym.sampling.chunks import Chunk, Columns, Route, RunChunks
 from safegym.sampling.live import LiveProblem
 from safegym.sampling.problem import DEFAULT_BUDGET
@@ -102,6 +105,7 @@ class Sampler(Source):
         single_draws: Whether the checks found noise that the draws of a state would share.
         uses_generators: Whether the checks saw the env draw from a generator that is within reach.
         stored_stages: The sizes (states, draws) of the stages that an older run folder holds, by their names.
+        memory: The range of a PID's memory, whose coordinates then follow the plant's in each state.
     """
 
     def __init__(
@@ -116,6 +120,7 @@ class Sampler(Source):
         single_draws: bool,
         uses_generators: bool,
         stored_stages: Mapping[str, list[tuple[int, int]]],
+        memory: MemoryRange | None = None,
     ) -> None:
         self._live, self._problem, self._route, self._run_chunks = live, live.problem, route, run_chunks
         self._seed, self._progress, self._stored_stages = seed, progress, stored_stages
@@ -124,6 +129,12 @@ class Sampler(Source):
         self.single_draws, self._uses_generators = single_draws, uses_generators
         self._budget, self._costs = math.inf, Costs(self.horizon)
         self._outcomes: dict[int, int] = {}
+        self._memory = memory
+        self._prefix = ""
+        if memory:
+            self._prefix = "memory-"  # so that its stages have seeds and files of their own
+            self.safe_set = SetWithMemory(self.safe_set, memory.box)
+            self.dimension += len(memory.terms)
 
     @property
     def steps(self) -> int:  # type: ignore[override]
@@ -164,14 +175,16 @@ class Sampler(Source):
             self._check_draws(n_draws)
         check_sample_size(n_states, n_draws, self.horizon, 2 * self.dimension + 1)
         check_sample_size(1, n_draws, 1, n_draws * self.dimension)
-        size, name = self._chunk_states(n_states, n_draws), f"{stage}-{n_states}x{n_draws}"
+        size, name = self._chunk_states(n_states, n_draws), f"{self._prefix}{stage}-{n_states}x{n_draws}"
         firsts = range(0, n_states, size)
 
         def chunk(index: int, first: int) -> Chunk:
             count, steps_left = min(size, n_states - first), self._budget - self.steps
             chosen = None if states is None else states[first : first + count]
             task = _TASKS[self._route.kind]
-            return Chunk(task, self._seed, name, index, count, n_draws, examples, reduce, steps_left, chosen)
+            return Chunk(
+                task, self._seed, name, index, count, n_draws, examples, reduce, steps_left, chosen, memory=self._memory
+            )
 
         with (
             progress_bar(self._progress, n_states, stage, " states") as bar,
@@ -269,10 +282,10 @@ class Sampler(Source):
     def free_states(self, purpose: str, count: int) -> Array | None:
         if not self._problem.sets_states:
             return None
-        rng = stream(self._seed, purpose)
+        rng = stream(self._seed, self._prefix + purpose)
         with self._live.noise.borrowed():
             self._live.noise.seed_outside(rng.spawn(1)[0])
-            return self._problem.draw_states(rng, count)
+            return draw_starts(self._problem, self._memory, rng, count)
 
     def explore(self, budget: int | None, share: float, least_states: int, interest: Interest) -> Examples:
         self._budget = budget or math.inf

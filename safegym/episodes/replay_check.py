@@ -18,6 +18,7 @@ from safegym.episodes.separate_slots import SeparateSlots
 from safegym.episodes.tasks import first_seed, first_states, prepare, work_for
 from safegym.helpers.arrays import in_library_of, is_tensor, mapped, to_numpy
 from safegym.helpers.validation import Array
+from safegym.policies.actions import same_actions
 from safegym.policies.base import Memory, Policy, stack
 from safegym.problem.rule import GOES_ON
 from safegym.sampling.chunks import Chunk, Columns, Route
@@ -33,13 +34,6 @@ _STEPS_BEFORE_ROUNDING_GROWS = 3
 
 def _same_states(first: Any, second: Any) -> bool:
     return np.shape(first) == np.shape(second) and np.allclose(first, second, rtol=1e-6, atol=1e-7, equal_nan=True)
-
-
-def same_actions(first: Array, second: Array) -> Array:
-    """For each row, whether two actions differ by no more than a batch's rounding explains."""
-    if first.shape != second.shape:
-        return np.zeros(len(first), dtype=bool)
-    return np.asarray(np.isclose(first, second, rtol=1e-3, atol=1e-4, equal_nan=True).all(axis=1))
 
 
 def is_a_tie(policy: Policy, observation: Any, action: Array) -> bool:
@@ -84,7 +78,7 @@ class Prompted(Policy):
         action = mapped(lambda part: part[0], actions) if isinstance(actions, dict | tuple) else actions[0]
         own, moment = flat_state(action), len(self.own_actions)
         self.own_actions.append(own)
-        keeps = self._policy.batched and type(observations[0]) is np.ndarray and observations[0].ndim < 3
+        keeps = type(observations[0]) is np.ndarray and observations[0].ndim < 3
         self.observations.append(observations[0].copy() if keeps else None)
         if self._recorded is not None and moment < len(self._recorded):
             recorded = self._recorded[moment]
@@ -175,10 +169,9 @@ class ReplayTask:
             ages = bool(self.age and self.carried.growth and not live.second_env_obstacle)
             env = live.spare(cleanup) if ages else live.handle
             prepare(live, env, self.route, first_seed(chunk.seed, self.series))
-            before = live.policy.fingerprint() if self.age and not live.policy.batched else None
             findings = self._in_old_age(live, env, chunk) if ages else self._replay(live, env, 0, chunk.step_limit)
-            if before and findings.policy_step is not None:
-                findings = dataclasses.replace(findings, policy_changed=live.policy.fingerprint() != before)
+            if findings.policy_step is not None:
+                findings = dataclasses.replace(findings, policy_changed=live.policy_has_changed())
         return {"findings": np.array([findings])}
 
     def _in_old_age(self, live: LiveProblem, env: SingleEnv, chunk: Chunk) -> Findings:
@@ -209,7 +202,7 @@ class ReplayTask:
                 break
             if found.policy_step is None and not live.policy.is_known_to_be_noisy:
                 found = dataclasses.replace(found, policy_step=policy.first_difference())
-            if self.route.arrays and policy.observations and policy.observations[0] is not None:
+            if policy.observations and policy.observations[0] is not None:
                 seen, done = stack(policy.observations), np.array(policy.own_actions)
                 found = dataclasses.replace(
                     found, observations=[*found.observations, seen], actions=[*found.actions, done]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import rows_of
+from safegym.helpers.arrays import rows_of, same
 from safegym.helpers.validation import Array
 from safegym.policies.actor import Actor
 from safegym.policies.base import Policy
@@ -46,7 +46,7 @@ class MemoryWitness:
             if not done or np.allclose(self._alone(slot), done, rtol=1e-4, atol=1e-6):
                 continue
             repeats = [self._alone(slot) for _ in range(max(3, 40 // len(done)))]
-            if all(np.array_equal(repeats[0], again) for again in repeats) and not np.allclose(repeats[0], done):
+            if all(same(repeats[0], again) for again in repeats) and not np.allclose(repeats[0], done):
                 raise ArgumentError(
                     f"The policy {self._policy.name} remembers earlier calls, and the slots of a batched env would "
                     "share that memory. Make it an object with reset(), of which each slot gets a copy; or pass a "

@@ -18,11 +18,13 @@ from safegym.helpers.objects import is_a
 from safegym.helpers.validation import MAX_DIMENSION, MAX_HORIZON, integer, vector
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
+from safegym.policies.pid import PID
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.zoo import open_agent
 from safegym.policies.sb3.zoo_folder import folder_around
 from safegym.problem.conditions import function_record
 from safegym.problem.rule import FailureRule
+from safegym.problem.sets import Box
 from safegym.sampling.live import LiveProblem, first_reset, open_simulator
 from safegym.sampling.problem import LONGEST_EPISODE, EnvLike, Problem, States, forecast_horizon
 from safegym.simulators.adapters import adapter_for
@@ -56,6 +58,8 @@ class Question:
     whole_episodes: bool | None = None
     rule: FailureRule | None = None
     read_as: Features | None = None
+    memory: Any = None
+    independent: bool = False
 
 
 def stated_rule(env: Any, question: Question) -> FailureRule:
@@ -146,9 +150,26 @@ def _opened(made: Any, source: Any, policy: Policy, question: Question, cleanup:
     horizon = _checked_horizon(question.horizon, declared_time_limit(made), whole_episodes)
     source = simulator.env if made is source else source
     problem = Problem(source, adapter, identity, bound, rule, read_as, names, states, horizon, whole_episodes)
+    problem = dataclasses.replace(problem, memory=question.memory, independent=bool(question.independent))
+    _check_memory(problem)
     live = LiveProblem(problem, simulator, cleanup)
     live.given_policy = policy
     return live
+
+
+def _check_memory(problem: Problem) -> None:
+    memory = problem.memory
+    if memory is None or (isinstance(memory, str) and memory == "empty"):
+        return
+    if not isinstance(memory, Box):
+        raise ArgumentError(f"memory={memory!r:.100} is not allowed: give 'empty', a Box(low, high) or None.")
+    if problem.whole_episodes or not problem.sets_states:
+        raise ArgumentError(f"memory={memory} has no effect, since whole episodes fill the memory. Leave it out.")
+    if not (isinstance(problem.policy, PID) and problem.policy.has_memory(None)):
+        raise ArgumentError(
+            f"memory={memory} is the range of a PID's integral and derivative, which {problem.policy} does not have. "
+            "Leave it out. Episodes and states='visited' cover any memory."
+        )
 
 
 def _check_batched(env: Any, question: Question, read_as: Features) -> None:
@@ -237,6 +258,8 @@ def _record(live: LiveProblem, horizon: int | None) -> dict[str, Any]:
     base = layers(_one_of(live.simulator.env))[-1]
     if isinstance(base, Vary):
         record["ranges"] = dict(base.ranges)
+    if problem.independent:
+        states["independent"] = True
     if policy.origin:
         record["origin"] = dict(policy.origin)
     if problem.names.single_precision and "state" in problem.rule.sources and problem.rule.conditions:

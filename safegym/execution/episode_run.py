@@ -225,6 +225,9 @@ class EpisodeRun:
         self.steps += found.steps
 
         self._weigh(found, stored=picks.any_stored)
+        self._live.observations = [row for episode in found.observations for row in episode] or self._live.observations
+        if found.policy_step is not None and found.policy_changed:
+            self._evidence.policy_carries = True
         if self._evidence.replayed and found.policy_step is None:
             found = dataclasses.replace(found, policy_step=self._evidence.replayed.policy_step)
         self._evidence.replayed = found
@@ -254,7 +257,8 @@ class EpisodeRun:
                 self._drop(alone.changed(one_env=route.copies == 1), reason)
         if route.arrays and differs_from_the_original(self._live.given_policy.without_arrays(), found):
             self._drop(route.changed(arrays=False), "The policy's network acted otherwise in NumPy than in torch.")
-        if departs and not is_only_noise:
+        self._evidence.env_carries |= departs and bool(carried.untried or carried.growth)
+        if departs and (self._evidence.env_carries or not is_only_noise):
             kept = [shown(path) for path in (*carried.untried, *carried.growth)][:3]
             self._evidence.dependence = f"{where} The env carries {listed(kept)} through a reset." if kept else where
 
@@ -287,7 +291,9 @@ class EpisodeRun:
             self._replay(early=self._evidence.replayed is None)
         if self._live.batched and self._evidence.repeats.needs_a_second_round and not interrupted:
             self._run_a_second_round()
-        self._evidence.refuse_patterns(lags=(1, self.route.copies, self._live.simulator.size))
+        self._evidence.refuse_patterns(
+            lags=(1, self.route.copies, self._live.simulator.size), independent=self._live.problem.independent
+        )
 
     def _run_a_second_round(self) -> None:
         count = self.sampler.lengths.count
@@ -304,6 +310,11 @@ class EpisodeRun:
         """Reasons not to rely on the statements."""
         is_varied = self._run.record.get("ranges")  # then the agent's own returns are no measure
         return self._evidence.doubts({} if is_varied else self._live.given_policy.origin)
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether the episodes were seen to depend on earlier ones."""
+        return self._evidence.is_dependent
 
     def finish(self) -> dict[str, Any]:
         """What a result records of the run."""

@@ -64,6 +64,8 @@ class Evidence:
         self.carried = Carried()
         self.replayed: Findings | None = None
         self.dependence: str | None = None
+        self.env_carries = False
+        self.policy_carries = False
         self.last_states_seen = 0
         self._pattern: independence.Pattern | None = None
         self._failed = [np.empty(0, dtype=bool)]
@@ -84,7 +86,12 @@ class Evidence:
                 "and let every reset draw a new start; or use one env, with no copies, workers or earlier run_dir."
             )
 
-    def refuse_patterns(self, lags: Iterable[int]) -> None:
+    @property
+    def is_dependent(self) -> bool:
+        """Whether failures have a pattern, or a replay differed and a value was seen to be carried over."""
+        return self._pattern is not None or self.env_carries or self.policy_carries
+
+    def refuse_patterns(self, lags: Iterable[int], independent: bool) -> None:
         """Refuse episodes that one fixed noise makes alike, or whose failures plainly drift, cluster or cycle."""
         if self.fixed_noise and self.repeats.all_alike:
             raise ArgumentError(
@@ -92,7 +99,7 @@ class Evidence:
                 "value. Seed it only from the seed given to reset, or draw from the env's np_random."
             )
         self._pattern = independence.pattern_in(np.concatenate(self._failed), lags)
-        if self._pattern and (self.dependence or self._pattern.chance < independence.REFUSED):
+        if self._pattern and not independent and (self.dependence or self._pattern.chance < independence.REFUSED):
             raise ArgumentError(
                 f"{self._pattern.text} So episodes depend on earlier ones, and no one rate describes them. "
                 f"{_MAKE_INDEPENDENT}"
@@ -105,6 +112,11 @@ class Evidence:
             found.append(
                 f"An episode depends on those before it. {self.dependence} These are the plain loop's counts, but "
                 f"the bounds assume independent episodes. {_MAKE_INDEPENDENT}"
+            )
+        if self.policy_carries:
+            found.append(
+                "An episode depends on those before it. The policy keeps values from one episode to the next, and in a "
+                "replay it acted otherwise. Give it a reset() that clears them."
             )
         if self._pattern:
             found.append(
@@ -124,7 +136,12 @@ class Evidence:
     def replay_caution(self, several_envs: bool) -> str | None:
         """What a replay could not confirm, where that may be harmless."""
         replayed = self.replayed
-        if replayed is None or self.dependence or (replayed.env_step is None and replayed.policy_step is None):
+        if (
+            replayed is None
+            or self.dependence
+            or self.policy_carries
+            or (replayed.env_step is None and replayed.policy_step is None)
+        ):
             return None
         if replayed.env_step is None:
             return (

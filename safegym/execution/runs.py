@@ -13,13 +13,13 @@ from safegym.execution.stalls import watching_this_process
 from safegym.execution.workers import Runner, check_placement, open_runner
 from safegym.helpers.files import PathLike
 from safegym.helpers.validation import integer, number
-from safegym.policies.identity import policy_difference
+from safegym.policies.identity import policy_difference, record_after_use
 from safegym.sampling.chunks import Route, single_threaded
 from safegym.sampling.live import LiveProblem
 from safegym.sampling.problem import EnvLike
 from safegym.simulators.batched import BatchedEnv
-from safegym.simulators.identity import env_difference, without
-from safegym.simulators.makers import env_source
+from safegym.simulators.identity import handles_of, maker_like, without
+from safegym.simulators.makers import env_source, is_env
 from safegym.simulators.noise import checked_seed
 from safegym.storage.run_folder import RunFolder
 
@@ -85,7 +85,7 @@ class Run:
         asked |= {"method": purpose, "seed": self.seed}
         folder = self.folder
         if folder and folder.run:
-            if difference := env_difference(folder.run["env"], self.record["env"]):
+            if difference := self.live.difference_from(folder.run["env"]):
                 raise folder.refusal("env", difference)
             if difference := policy_difference(folder.run, self.live.given_policy):
                 raise folder.refusal("policy", difference)
@@ -113,12 +113,12 @@ class Run:
     def finished_record(self) -> dict[str, Any]:
         """The record, by which the policy is known also as the run has left it, such as with another random key."""
         self.learn_policy_changes()
-        recorded = self.record["policy"]
-        if not self.live.policy.batched:
-            afterwards = self.live.given_policy.fingerprint(recorded.get("ignored", ()))
-            if afterwards != recorded["fingerprint"]:
-                recorded = recorded | {"afterwards": afterwards}
-        return self.record | {"policy": recorded, "time_limit": self.live.time_limit}
+        live = self.live
+        observations = () if live.shared_with_policy else live.observations  # its actions would depend on the env
+        recorded = record_after_use(self.record["policy"], live.given_policy, observations)
+        if not (is_env(self.problem.env) or live.batched or live.exclusive or maker_like(live.simulator.env)):
+            self.learn_changes(handles_of(self.problem.env))  # a wrapper could not make this env to find them itself
+        return self.record | {"policy": recorded, "time_limit": live.time_limit}
 
     def warn(self, doubts: Sequence[str]) -> list[str]:
         """Warn of each of these, and return them."""

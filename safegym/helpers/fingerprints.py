@@ -36,6 +36,11 @@ def _own_bytes(value: Any) -> bytes:
     return str((value if named else type(value)).__name__).encode()
 
 
+def code_fingerprint(value: Any) -> str:
+    """A digest of a function's own code, or of an object's class name, without the values that it holds."""
+    return hashlib.sha256(_own_bytes(value)).hexdigest()[:32]
+
+
 def behaviour_parts(value: Any, ignored: Collection[str] = ()) -> Parts:
     """`parts`, without what changes as an object is used but does not change what it computes.
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from safegym.draws.memory import first_step_only
 from safegym.errors import ArgumentError, SafeGymError
 from safegym.helpers.fingerprints import fingerprint
 from safegym.helpers.validation import MAX_HORIZON, integer
@@ -283,6 +284,9 @@ def open_log(
     record |= rule.describe()
     if features := log.header.get("features", None if rule.has_safe_set else "observation"):
         record["features"] = features
+    if log.header.get("memory") == "empty":
+        record["memory"] = {"kind": "empty"}
+        notes.append(first_step_only(None))
     ordered = _as_episodes(log, source, whole_episodes)
     counts: dict[str, int] = {}
     if ordered:

@@ -83,9 +83,11 @@ def _csv(header: dict[str, Any], names: list[str], rows: Iterable[Iterable[Any]]
     return text.getvalue().encode()
 
 
-def write_draws(path: PathLike, batch: Batch, problem: Problem, seed: int) -> None:
-    """Write states with their draws."""
+def write_draws(path: PathLike, batch: Batch, problem: Problem, seed: int, left_out_memory: bool) -> None:
+    """Write states with their draws. `left_out_memory` says that an episode would fill a memory that they lacked."""
     header = _header(problem, seed, horizon=problem.horizon)
+    if left_out_memory:
+        header["memory"] = "empty"
     if not _is_csv(path):
         arrays = {"states": batch.states, "next_states": batch.successors, "exited": batch.exited}
         write_atomically(path, _npz(problem, header, arrays))

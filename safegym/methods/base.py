@@ -9,7 +9,7 @@ import numpy as np
 
 from safegym.draws.samples import Samples, Source
 from safegym.models.bounds import Bound
-from safegym.stats.binomial import percent
+from safegym.stats.binomial import complement, percent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +66,23 @@ class Method:
 @dataclasses.dataclass(frozen=True)
 class StateMethod(Method, ABC):
     """A method that bounds the safety of each state, from independent draws."""
+
+    def with_half_the_delta(self) -> "StateMethod":
+        """The method for one of two statements that must hold together at this one's confidence."""
+        settings = dataclasses.asdict(self)
+        halved: dict[str, Any] = {name: settings[name] / 2 for name in ("delta", "delta1") if name in settings}
+        if "confidence" in settings:
+            halved["confidence"] = complement(complement(settings["confidence"]) / 2)
+        return dataclasses.replace(self, **halved)
+
+    @property
+    def step_budget(self) -> int | None:
+        """The steps that it may spend where states are set. None if its sample's size decides that."""
+        return None
+
+    def with_budget(self, steps: int) -> "StateMethod":
+        """The method with another budget, if it has one."""
+        return self
 
     @abstractmethod
     def plan(self, dimension: int, horizon: int = 1, overhead: int = 0) -> Plan:

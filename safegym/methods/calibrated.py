@@ -75,6 +75,13 @@ class Calibrated(StateMethod):
         """The fewest states that can carry the guarantee."""
         return trials_for_no_hit(LEVELS[-1] * complement(self.state_fraction), complement(self.confidence))
 
+    @property
+    def step_budget(self) -> int:
+        return self.budget or DEFAULT_BUDGET
+
+    def with_budget(self, steps: int) -> "Calibrated":
+        return dataclasses.replace(self, budget=steps)
+
     def plan(self, dimension: int, horizon: int = 1, overhead: int = 0) -> Plan:
         """The sizes shown are those for a system with no exit; the fitted model decides the real ones."""
         budget, least = self.budget or DEFAULT_BUDGET, self.least_states * horizon + overhead

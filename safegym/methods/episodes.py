@@ -1,5 +1,6 @@
 """Episodes: how often a whole episode fails and how, and a forecast of failure for each band of states."""
 
+import bisect
 import contextlib
 import dataclasses
 from dataclasses import KW_ONLY, dataclass
@@ -110,6 +111,24 @@ class Episodes(Method):
 
         failed, unknown = int(episode_failed(endings).sum()), int(episode_unknown(endings).sum())
         return 1 - upper(failed + unknown, _LOW * delta), upper(total - failed, _HIGH * delta)
+
+    def episodes_to_settle(self, failure_rate: float, unknown_rate: float = 0.0, least: int = 1) -> int | None:
+        """The episodes after which the requirement is met or missed, if they fail and are unknown at these rates.
+
+        It is None if no number up to the limit would do.
+        """
+        assert self.require is not None
+        required = self.require
+        delta = complement(self.confidence)
+
+        def is_settled(total: int) -> bool:
+            low = 1 - upper_rate((failure_rate + unknown_rate) * total, total, _LOW * delta)
+            high = upper_rate((1 - failure_rate) * total, total, _HIGH * delta)
+            return low >= required or high < required
+
+        counts = range(least, MAX_EPISODES + 1)
+        place = bisect.bisect_left(counts, True, key=is_settled)
+        return counts[place] if place < len(counts) else None
 
     def run(self, source: EpisodeSource, rng: np.random.Generator) -> Forecast:
         """Take episodes from the source until a limit, a settled requirement or Ctrl-C, and judge them."""

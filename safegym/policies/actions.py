@@ -60,6 +60,13 @@ def checked_actions(actions: Any, space: gym.Space[Any], observations: Any) -> A
     return array
 
 
+def same_actions(first: Array, second: Array) -> Array:
+    """For each row, whether two actions differ by no more than a batch's rounding or a solver's tolerance explains."""
+    if first.shape != second.shape:
+        return np.zeros(len(first), dtype=bool)
+    return np.asarray(np.isclose(first, second, rtol=1e-3, atol=1e-4, equal_nan=True).all(axis=1))
+
+
 def policy_input(policy: Policy, env: Env, observation: Any) -> Any:
     """What the policy is given for an observation that the env has just returned."""
     if not (policy.needs_masks and env.has_wrapper_attr("action_masks")):

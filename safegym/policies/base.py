@@ -12,6 +12,7 @@ import numpy as np
 from safegym.helpers.arrays import in_library_of, is_tensor, to_numpy
 from safegym.helpers.fingerprints import behaviour_parts, fingerprint, layer_attributes, own_layers
 from safegym.helpers.objects import is_a, walk
+from safegym.helpers.settings import recorded_value
 from safegym.helpers.validation import Array
 
 Memory = Array | None
@@ -53,6 +54,10 @@ class Policy(ABC):
         """The policy that sampling uses on an env with these spaces, or an error if they do not fit."""
         return self
 
+    def has_memory(self, observation: Any) -> bool:
+        """Whether an action may depend on earlier steps of its episode. It may act on `observation` to find out."""
+        return False
+
     def without_arrays(self) -> "Policy":
         """The policy that sampling uses if its network must not be run by NumPy."""
         return self
@@ -78,6 +83,10 @@ class Policy(ABC):
         """What fixes the policy's behaviour."""
         return {key: value for key, value in vars(self).items() if key not in ("_own_memory", "name")}
 
+    def settings(self) -> dict[str, Any]:
+        """The parts of its essence that have names, so that a mismatch can say which of them differs."""
+        return {}
+
     def fingerprint(self, ignored: Collection[str] = ()) -> str:
         """A digest that changes when the policy's behaviour does, leaving out the `ignored` layer attributes."""
         return fingerprint(self.essence(), functools.partial(behaviour_parts, ignored=ignored))
@@ -97,7 +106,18 @@ class Policy(ABC):
 
     def describe(self) -> dict[str, Any]:
         """What a certificate records of the policy."""
-        return {"name": self.name, "fingerprint": self.fingerprint(), "deterministic": self.deterministic}
+        described: dict[str, Any] = {
+            "name": self.name,
+            "fingerprint": self.fingerprint(),
+            "deterministic": self.deterministic,
+        }
+        if settings := self.recorded_settings():
+            described["settings"] = settings
+        return described
+
+    def recorded_settings(self) -> dict[str, Any]:
+        """The settings as plain data. Text may be a key to a server, so only its digest is kept."""
+        return {name: recorded_value(value, keep_text=False) for name, value in self.settings().items()}
 
     def act_on_list(self, observations: Sequence[Any], memory: Memory) -> tuple[Any, Memory]:
         """`act` for a list of observations."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.helpers.arrays import first_leaf, is_tensor, mapped, objects, rows_of
-from safegym.helpers.fingerprints import behaviour_parts
+from safegym.helpers.fingerprints import behaviour_parts, code_fingerprint
 from safegym.helpers.objects import is_a, module_of, reset_of, walk
 from safegym.policies.base import Memory, Policy, stack
 from safegym.simulators.noise import Noise, find_generators, positions
@@ -55,6 +55,14 @@ class FunctionPolicy(Policy):
 
     def essence(self) -> object:
         return self.function
+
+    def settings(self) -> dict[str, Any]:
+        essence = self.essence()
+        found = {"code": code_fingerprint(essence)}
+        if inspect.ismethod(essence):
+            found["code"] = code_fingerprint(essence.__func__)
+            essence = essence.__self__
+        return found | dict(behaviour_parts(essence))
 
     def revision(self) -> object:
         return [weight._version for weight in self._weights] or None
@@ -113,6 +121,13 @@ class ObjectPolicy(FunctionPolicy):
         self._noise = Noise(policy=function)
         found = (value for _, value in walk(function, "policy", behaviour_parts))
         self._shared = [*self._noise.held.values(), *self._weights, *filter(_is_never_copied, found)]
+
+    def has_memory(self, observation: Any) -> bool:
+        if self._has_reset:
+            return True  # its memory may fill only on rare steps, so no trial can rule it out
+        with self._noise.borrowed():
+            _, episode = self._one(copy.deepcopy(observation), None)
+        return episode.state is not None
 
     def alone(self) -> Policy:
         twin = copy.copy(self)

@@ -4,6 +4,7 @@ import copy
 import functools
 import hashlib
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,19 @@ _TYPES = {"float": "float32", "double": "float64"}
 _BY_HAND = "Run the file with onnxruntime in a function of your own, and pass that."
 
 
+# A tensor that is stored apart has an entry with the key "location", then the length of a file's name, then that name.
+_LOCATION = re.compile(rb"\x0a\x08location\x12([\x80-\xff]?[\x00-\x7f])")
+
+
+def _weight_files(path: Path, graph: bytes) -> list[Path]:
+    """The files in which a graph keeps its weights."""
+    files = [Path(f"{path}.data")]
+    for entry in _LOCATION.finditer(graph):
+        length = sum((byte & 0x7F) << (7 * place) for place, byte in enumerate(entry[1]))
+        files.append(path.parent / graph[entry.end() : entry.end() + length].decode(errors="replace"))
+    return [file for file in dict.fromkeys(files) if os.path.isfile(file)]
+
+
 class OnnxPolicy(Policy):
     """Feeds observations to the graph, and takes the output that is named for the action, or else the first.
 
@@ -35,14 +49,14 @@ class OnnxPolicy(Policy):
         self.origin = {"policy": os.fspath(path)}
         self._action_space: Any = None
         try:
-            digest = hashlib.sha256(self._path.read_bytes())
+            graph = self._path.read_bytes()
         except OSError as error:
             raise ArgumentError(f"Cannot read the policy {path}: {error.strerror}. Check the path.") from error
-        weights = Path(f"{self._path}.data")  # torch's exporter keeps them beside the graph
-        if weights.exists():
-            digest.update(weights.read_bytes())
+        _ = self._session  # it refuses a graph whose weights are missing, or lie outside its folder
+        digest = hashlib.sha256(graph)
+        for file in _weight_files(self._path, graph):
+            digest.update(file.read_bytes())
         self._digest = digest.hexdigest()
-        _ = self._session
 
     @functools.cached_property
     def _session(self) -> Any:

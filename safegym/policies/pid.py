@@ -17,8 +17,8 @@ class PID(Policy):
     """One PID loop for each action coordinate, on `error = setpoint - observation[measure]`.
 
     The output is `kp*error + ki*dt*sum(errors) + kd*(error - last error)/dt`, clipped to `limits`.
-    Memory is empty at the start of every episode and of every sampled draw. That first step is
-    proportional only; its error joins the sum from the second step on.
+    Memory is empty at the start of every episode. That first step is proportional only; its error joins the sum from
+    the second step on. Where states are set, the memory is certified along with them; see `memory` in `certify`.
 
     Args:
         kp, ki, kd, setpoint: One number for all loops, or one for each.
@@ -57,17 +57,41 @@ class PID(Policy):
     def name(self) -> str:  # type: ignore[override]
         return f"PID(kp={show_state(self.kp)}, ki={show_state(self.ki)}, kd={show_state(self.kd)})"
 
-    def act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+    def has_memory(self, observation: Any) -> bool:
+        return bool(self.ki.any() or self.kd.any())
+
+    def errors(self, observations: Any) -> Array:
+        """The error of each loop, with a row for each observation."""
         measured = floats("observations", observations).reshape(len(observations), -1)
-        error = self.setpoint - (measured if self.measure is None else measured[:, self.measure])
+        if self.measure is not None:
+            measured = measured[:, self.measure]
+        return np.asarray(self.setpoint - measured)
+
+    def summed_errors(self, memory: Array) -> Array:
+        """The earlier errors that are still part of the sum.
+
+        Memory holds the errors, latest first. Without a window, all before the latest are one sum.
+        """
+        if self.window:
+            return memory[:, :-1]
+        return np.asarray(memory.sum(axis=1, keepdims=True))
+
+    def remember(self, errors: Array, memory: Memory) -> Array:
+        """The memory after a step with these errors."""
         if memory is None:
-            output, kept = self.kp * error, np.zeros((len(error), (self.window or 2) - 1, error.shape[1]))
+            earlier = np.zeros((len(errors), (self.window or 2) - 1, errors.shape[1]))
         else:
-            # Memory holds the errors, latest first. Without a window, all before the latest are one sum.
-            kept = memory[:, :-1] if self.window else memory.sum(axis=1, keepdims=True)
-            total, change = error + kept.sum(axis=1), error - memory[:, 0]
-            output = self.kp * error + self.ki * self.dt * total + self.kd * change / self.dt
-        return np.clip(output, self.low, self.high), np.concatenate([error[:, None], kept], axis=1)
+            earlier = self.summed_errors(memory)
+        return np.concatenate([errors[:, None], earlier], axis=1)
+
+    def act(self, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+        errors = self.errors(observations)
+        output = self.kp * errors
+        if memory is not None:
+            total = errors + self.summed_errors(memory).sum(axis=1)
+            change = errors - memory[:, 0]
+            output = output + self.ki * self.dt * total + self.kd * change / self.dt
+        return np.clip(output, self.low, self.high), self.remember(errors, memory)
 
     def bound_to(self, observation_space: gym.Space[Any], action_space: gym.Space[Any]) -> Policy:
         if not isinstance(observation_space, gym.spaces.Box) or not isinstance(action_space, gym.spaces.Box):
@@ -87,3 +111,7 @@ class PID(Policy):
     def essence(self) -> object:
         gains = (self.kp, self.ki, self.kd, self.setpoint, self.low, self.high)
         return ([np.ravel(gain).tolist() for gain in gains], self.dt, self.measure, self.window)
+
+    def settings(self) -> dict[str, Any]:
+        names = ("kp", "ki", "kd", "setpoint", "dt", "measure", "window")
+        return {name: getattr(self, name) for name in names} | {"limits": (self.low, self.high)}

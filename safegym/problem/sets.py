@@ -366,7 +366,7 @@ class Region(SafeSet):
         return {**self._box.to_dict(), "kind": "region", "margin": self._fingerprint}
 
     def __repr__(self) -> str:
-        return f"Region(margin {self._fingerprint[:8]}, within {self._box})"
+        return f"Region(a margin function, within {self._box})"
 
 
 class _StoredRegion(Region):
@@ -428,6 +428,38 @@ class NotTerminated(AllStates):
         return f"NotTerminated({'' if self.success_reward is None else f'success_reward={self.success_reward:g}'})"
 
 
+class SetWithMemory(SafeSet):
+    """The pairs of a state in a plant's safe set and a controller's memory in a box. Only the plant's part can fail."""
+
+    def __init__(self, plant: SafeSet, memory: Box) -> None:
+        self._plant = plant
+        self._memory = memory
+        self._split = -len(memory.low)
+        self.can_evaluate = plant.can_evaluate
+
+    @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        if self._plant.bounds is None:
+            return None
+        low, high = self._plant.bounds
+        return np.append(low, self._memory.low), np.append(high, self._memory.high)
+
+    def clearances(self, states: Array) -> Array:
+        return self._plant.clearances(states[..., : self._split])
+
+    def holds(self, rows: Array) -> Array:
+        return np.asarray(self._plant.holds(rows[:, : self._split]) & self._memory.holds(rows[:, self._split :]))
+
+    def holds_one(self, state: Array) -> bool:
+        return self._plant.holds_one(state[: self._split]) and self._memory.holds_one(state[self._split :])
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": "with_memory", "plant": self._plant.to_dict(), "memory": self._memory.to_dict()}
+
+    def __repr__(self) -> str:
+        return f"{self._plant} with the memory in {self._memory}"
+
+
 def checked_set(safe_set: object) -> SafeSet:
     """Return `safe_set`, or say what a safe set is."""
     if not isinstance(safe_set, SafeSet):
@@ -442,6 +474,8 @@ def set_from_dict(data: Mapping[str, Any]) -> SafeSet:
     """The inverse of `SafeSet.to_dict`."""
     if data["kind"] == "all":
         return AllStates()
+    if data["kind"] == "with_memory":
+        return SetWithMemory(set_from_dict(data["plant"]), Box(data["memory"]["low"], data["memory"]["high"]))
     if data["kind"] == "not_terminated":
         return NotTerminated(data["success_reward"])
     if data["kind"] == "ellipsoid":

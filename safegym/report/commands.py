@@ -37,6 +37,12 @@ def _set_text(safe_set: SafeSet) -> str | None:
     return None if isinstance(safe_set, AllStates) else "MODULE:REGION"
 
 
+def _memory_text(memory: Mapping[str, Any]) -> str | None:
+    if memory["kind"] == "given":
+        return _set_text(Box(memory["low"], memory["high"]))
+    return "empty" if memory["kind"] == "empty" and "reason" not in memory else None
+
+
 def _about_a_log(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     states, origin = certificate.provenance["states"], certificate.provenance.get("origin", {})
     file = origin.get("data", "LOG_FILE" if states["file"].startswith("the ") else states["file"])
@@ -83,6 +89,9 @@ def _about_an_env(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     if certificate.episode_safety and states["kind"] == "initial":
         del options["states"]
     options |= {"horizon": certificate.horizon} if states.get("horizon_given", True) else {}
+    if states.get("independent"):
+        words.append("--independent")
+    options["memory"] = _memory_text(record.get("memory", {"kind": "none"}))
     if isinstance(record.get("features"), dict):
         options["features"] = origin.get("features", "MODULE:FEATURES")
     return words, options
@@ -139,6 +148,7 @@ def _study_options(certificate: Certificate) -> tuple[list[str], dict[str, Any]]
 def choose_command(choice: Choice) -> str:
     """The same for a choice."""
     words, options = _study_options(choice.certificate)
+    options |= {"candidate": choice.candidate, "margin": choice.margin}
     if "--policy" in words:
         del words[words.index("--policy") : words.index("--policy") + 2]
     return _command("choose", [*words, *(f"--policy={row.file or 'POLICY'}" for row in choice.table.values())], options)

@@ -54,6 +54,9 @@ def opening(certificate: Certificate, audit: Audit | None = None) -> list[Markup
     if audit is not None and audit.refuted and not audit.is_safer:
         warning = [tag("p", "The audit below refutes this certificate. Do not rely on it.", class_="verdict bad")]
         mood = "bad"
+    elif audit is not None and not audit.agrees and not audit.is_safer:
+        warning = [tag("p", "The audit below measured a rate outside this certificate's.", class_="verdict doubt")]
+        mood = "doubt" if mood == "good" else mood
     colours = (
         f"Green means at least {GOOD:.0%} with no doubt, red surely below {POOR:.0%} or a missed requirement, and "
         "amber anything else. Your own threshold may differ."
@@ -71,7 +74,10 @@ def _audit(audit: Audit | None) -> list[Markup]:
     if audit is None:
         return [tag("p", "None was given. The command `safegym audit` tests the bound against fresh samples.")]
     verdict, *findings = str(audit).splitlines()
-    mood = "good" if audit.passed else "doubt" if audit.inconclusive or audit.is_safer else "bad"
+    if audit.refuted and not audit.is_safer:
+        mood = "bad"
+    else:
+        mood = "good" if audit.passed and audit.agrees else "doubt"
     return [tag("p", verdict, class_=f"verdict {mood}"), bullets(findings)]
 
 

@@ -3,7 +3,7 @@
 import itertools
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib
 import numpy as np
@@ -48,10 +48,8 @@ def _central_state(certificate: Certificate) -> Array:
     return np.asarray(states[np.abs((states - np.median(states, axis=0)) / (high - low)).sum(axis=1).argmin()])
 
 
-def _slices(certificate: Certificate, at: Array) -> Sequence[Sequence[int]]:
-    """The pairs of coordinates along which the bound varies most, on slices through `at`."""
-    if len(at) <= 2:
-        return [range(len(at))]
+def _by_variation(certificate: Certificate, at: Array) -> list[int]:
+    """The coordinates, from the one along which the bound varies most on a line through `at`."""
     low, high = _window(certificate)
 
     def variation(coordinate: int) -> float:
@@ -59,8 +57,33 @@ def _slices(certificate: Certificate, at: Array) -> Sequence[Sequence[int]]:
         line[:, coordinate] = np.linspace(low[coordinate], high[coordinate], len(line))
         return float(np.std(certificate.safety_bound(np.vstack([at, line[certificate.safe_set.holds(line)]]))).round(9))
 
-    leading = sorted(sorted(range(len(at)), key=variation, reverse=True)[:3])
-    return list(itertools.combinations(leading, 2))
+    return sorted(range(len(at)), key=variation, reverse=True)
+
+
+def _slices(certificate: Certificate, at: Array) -> Sequence[Sequence[int]]:
+    """The pairs of coordinates along which the bound varies most, on slices through `at`."""
+    if len(at) <= 2:
+        return [range(len(at))]
+    return list(itertools.combinations(sorted(_by_variation(certificate, at)[:3]), 2))
+
+
+class _Panel(NamedTuple):
+    """One curve or map: the coordinates that it shows, and the state that fixes the others."""
+
+    certificate: Certificate
+    shown: Sequence[int]
+    at: Array
+    paths: list[Array]
+    title: str = ""
+
+
+def _memory_panel(filled: Certificate, dimension: int) -> _Panel:
+    """The bound over the plant's coordinate and the memory's that matter most."""
+    at = _central_state(filled)
+    ranked = _by_variation(filled, at)
+    of_plant = next(coordinate for coordinate in ranked if coordinate < dimension)
+    of_memory = next(coordinate for coordinate in ranked if coordinate >= dimension)
+    return _Panel(filled, [of_plant, of_memory], at, [], "Memory filled")
 
 
 def draw_map(ax: Axes, bound: Callable[[Array], Array], low: Array, high: Array) -> Any:
@@ -91,7 +114,9 @@ def _draw_bound(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Ar
     def bound(points: Array) -> Array:
         states = np.tile(at, (len(points), 1))
         states[:, shown] = points
-        return np.where(certificate.safe_set.holds(states), certificate.safety_bound(states), np.nan)
+        return np.where(
+            certificate.covers(states) & certificate.safe_set.holds(states), certificate.safety_bound(states), np.nan
+        )
 
     low, high = (edge[shown] for edge in _window(certificate))
     if len(shown) == 2:
@@ -128,13 +153,15 @@ def _draw_states(
         ax.plot(xs[:1], ys[:1], "o", color=_PATH, markersize=5, path_effects=_OUTLINED, zorder=4)
 
 
-def _annotate(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Array) -> None:
+def _annotate(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Array, title: str) -> None:
     names = [drawable(name, position) for position, name in enumerate(shown_names(certificate))]
     # Names are the user's text, so a dollar sign in one must not start mathematics.
     for axis, coordinate in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         axis.set_label_text(textwrap.shorten(names[coordinate], 60), parse_math=False)
     fixed = [f"{names[index][:30]}={value:.3g}" for index, value in enumerate(at) if index not in shown]
     lines = [] if certificate._has_a_bound else ["Not certified: the bound is 0"]
+    if title:
+        lines.append(title)
     if fixed:
         listed = ", ".join(fixed) if len(fixed) <= 6 else f"the state {show_state(at)}"
         lines += textwrap.wrap(f"Slice at {listed}", 46)
@@ -155,6 +182,7 @@ def plot_bound(
     trajectories: Sequence[ArrayLike] = (),
     coordinates: Sequence[int] | None = None,
     at: ArrayLike | None = None,
+    memory: ArrayLike | None = None,
     counterexamples: bool = True,
 ) -> Axes:
     """`Certificate.plot`, on some axes or on a figure from a function like `Figure`. Returns the first axes."""
@@ -166,20 +194,36 @@ def plot_bound(
         raise ArgumentError(f"at={show_state(through)} is outside {certificate.safe_set}: give a state inside.")
     paths = [state_rows(path, dimension)[0] for path in trajectories]
     views = _slices(certificate, through) if coordinates is None else [_checked_coordinates(coordinates, dimension)]
+
+    filled = certificate.filled_memory
+    panels = [_Panel(certificate, view, through, paths) for view in views]
+    if memory is not None:
+        pair = certificate._with_memory(through, memory)
+        assert filled is not None
+        if pair.ndim > 1 or not filled.safe_set.holds_one(pair):
+            raise ArgumentError(f"memory={memory!r:.100} is not allowed: give one memory in {filled.safe_set}.")
+        paths = [certificate._with_memory(path, memory) for path in paths]
+        panels = [_Panel(filled, view, pair, paths) for view in views]
+    elif filled is not None:
+        panels = [panel._replace(title="Memory empty") for panel in panels[:2]]
+        panels.append(_memory_panel(filled, dimension))
+
     if isinstance(target, Axes):
         axes = [target]
     else:
-        size = (6.2, 4.9) if len(views) == 1 else (3.7 * len(views) + 1, 4.3)
-        axes = list(target(figsize=size, layout="constrained").subplots(1, len(views), squeeze=False)[0])
-    for ax, view in zip(axes, views, strict=False):
-        contours = _draw_bound(certificate, ax, list(view), through)
-        _draw_states(certificate, ax, view, paths, counterexamples)
-        _annotate(certificate, ax, view, through)
+        size = (6.2, 4.9) if len(panels) == 1 else (3.7 * len(panels) + 1, 4.3)
+        axes = list(target(figsize=size, layout="constrained").subplots(1, len(panels), squeeze=False)[0])
+    for ax, panel in zip(axes, panels, strict=False):
+        contours = _draw_bound(panel.certificate, ax, list(panel.shown), panel.at)
+        _draw_states(panel.certificate, ax, panel.shown, panel.paths, counterexamples)
+        _annotate(panel.certificate, ax, panel.shown, panel.at, panel.title)
     if contours is not None:
         add_colour_bar(contours, axes, _label(certificate))
-    if axes[0].get_legend_handles_labels()[0]:
-        columns = 3 if len(axes) == 1 else 1
-        axes[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=columns, frameon=False, fontsize=8)
+    for ax in axes:
+        if ax.get_legend_handles_labels()[0]:
+            columns = 3 if len(axes) == 1 else 1
+            ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=columns, frameon=False, fontsize=8)
+            break
     return axes[0]
 
 

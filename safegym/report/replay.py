@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.certificates.base import Certificate, checked_certificate
-from safegym.certificates.matching import mismatch
+from safegym.certificates.matching import problem_mismatch
 from safegym.certificates.question import question_of, with_functions
 from safegym.episodes.loop import Allowance, run_episodes
 from safegym.episodes.records import EpisodeRecords
@@ -38,7 +38,7 @@ from safegym.sampling.live import LiveProblem
 from safegym.sampling.problem import EnvLike
 from safegym.simulators.layers import system_wrappers
 from safegym.simulators.makers import env_source, is_env, make
-from safegym.simulators.vary import Checked, ranges_as_a_wrapper
+from safegym.simulators.vary import Checked
 from safegym.studies.envelope import Envelope
 
 _MOST_FRAMES = 600  # the last ones of an episode
@@ -174,12 +174,10 @@ def _at_its_parameters(found: Envelope, failure: int | str, env: Any) -> tuple[C
         raise ArgumentError("No episode of the search failed, so there is nothing to replay.")
     chosen = found.failures[integer("failure", failure, 0, len(found.failures) - 1)]
     point = {name: (value, value) for name, value in chosen["parameters"].items()}
-    record = found.at_nominal.provenance
-    wrappers = [ranges_as_a_wrapper(point), *record["env"]["wrappers"][1:]]
     certificate = dataclasses.replace(
         found.at_nominal,
         failures=[chosen],
-        provenance={**record, "env": {**record["env"], "wrappers": wrappers}},
+        provenance={**found.at_nominal.provenance, "ranges": point},
         _bound=dataclasses.replace(one_band().bands, bounds=[0.0]),
     )
     source = env_source(env)
@@ -195,7 +193,7 @@ def _run_again(
     with open_problem(env, policy, question_of(certificate, starts)) as (live, _), single_threaded():
         if live.batched:
             raise ArgumentError("A seed brings an episode back only in a single env. Pass one, and not a batch.")
-        difference = mismatch(certificate.provenance, live.problem.identity, live.given_policy, live.time_limit)
+        difference = problem_mismatch(certificate.provenance, live)
         if difference:
             warnings.warn(f"The certificate was made for {difference}.", SafeGymWarning, stacklevel=3)
         rerun = _Rerun(live, certificate, chosen)

@@ -15,10 +15,13 @@ def _steps(certificate: StateCertificate) -> str:
 
 def safety(certificate: StateCertificate) -> tuple[float, float, bool]:
     """The least and the most safety that the page's colour goes by, and whether there is a doubt."""
-    least = min(certificate.mean_bound, 1 - certificate.mean_exit_share) * certificate.certified
+    least = min(min(part.mean_bound, 1 - part.mean_exit_share) for part in certificate.parts) * certificate.certified
     if certificate.n_failed:
         least = min(least, 1 - certificate.n_failed / certificate.n_episodes)
-    return least, least, bool(text.about_endings(certificate))
+    record = certificate.provenance
+    first_step_only = record.get("memory", {}).get("kind") == "empty"
+    has_odd_endings = any(map(text.about_endings, certificate.parts))
+    return least, least, bool(first_step_only or has_odd_endings or record.get("functions_remember"))
 
 
 def headline(certificate: StateCertificate, poor: float) -> str:
@@ -26,13 +29,20 @@ def headline(certificate: StateCertificate, poor: float) -> str:
     if not certificate.certified:
         return "Not certified"
     failed = f"; {certificate.n_failed:,} of {certificate.n_episodes:,} episodes failed" if certificate.n_failed else ""
-    return f"Mean bound {round_down(certificate.mean_bound)} for {_steps(certificate)}{failed}"
+    mean_bound = min(part.mean_bound for part in certificate.parts)
+    when = " from an episode's start" if certificate.provenance.get("memory", {}).get("kind") == "empty" else ""
+    return f"Mean bound {round_down(mean_bound)} for {_steps(certificate)}{when}{failed}"
 
 
 def statements(certificate: StateCertificate) -> list[str]:
     """What stands with the headline."""
     exits = [text.exits(certificate)] if certificate.certified else []
-    return [text.guarantee(certificate), *exits, *text.episodes_seen(certificate)]
+    return [
+        text.guarantee(certificate),
+        *exits,
+        *text.about_the_filled_memory(certificate),
+        *text.episodes_seen(certificate),
+    ]
 
 
 cautions = text.cautions
@@ -63,4 +73,7 @@ def _least_safe(certificate: StateCertificate) -> Markup:
 
 def sections(certificate: StateCertificate) -> dict[str, list[Markup]]:
     """The findings, by their headings."""
-    return {"Safety map": [_map(certificate)], "Least safe states": [_least_safe(certificate)]}
+    found = {"Safety map": [_map(certificate)], "Least safe states": [_least_safe(certificate)]}
+    if filled := certificate.filled_memory:
+        found["Least safe states, each followed by the PID's memory"] = [_least_safe(filled)]
+    return found

@@ -35,7 +35,10 @@ class Summary:
         """That of a certificate, a choice or an envelope."""
         if isinstance(result, choices.Choice):
             rows = [choices.table_header(result), *(choices.table_row(result, name) for name in result.table)]
-            lines, passed = choices.statements(result), result.requirement in (None, "met")
+            lines, passed = (
+                choices.statements(result),
+                result.requirement in (None, "met") and result.within_margin is not False,
+            )
             return Summary(
                 phrases.subject(result.certificate), f"Chosen: {result.best}", lines, passed, result.certificate, rows
             )
@@ -50,6 +53,7 @@ class Summary:
             lines += episode_sentences.about_the_warning(result)
             if episode_sentences.about_kinds(result):
                 kinds = [("Kind", "Episodes", "Share of all episodes"), *episode_sentences.kind_rows(result)]
+        lines.append(phrases.settings(result))
         headline = parts.headline(result, page.POOR)
         return Summary(phrases.subject(result), headline, lines, result.certified, result, kinds)
 
@@ -96,7 +100,7 @@ def junit(summary: Summary) -> str:
     rows = ["  ".join(row) for row in summary.table]
     details = legal("\n".join([summary.headline, *summary.lines, *summary.system, *rows]))
     is_skipped = summary.passed and not summary.could_have_failed
-    counts = {"tests": "1", "failures": str(int(not summary.passed)), "skipped": str(int(is_skipped))}
+    counts = {"tests": "1", "failures": str(int(not summary.passed)), "errors": "0", "skipped": str(int(is_skipped))}
     suites = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(suites, "testsuite", counts, name="safegym")
     case = ElementTree.SubElement(suite, "testcase", classname="safegym", name=legal(summary.name))

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from safegym.errors import SamplingError
 from safegym.helpers.heartbeat import naming_the_state_on_error
 from safegym.helpers.validation import Array
+from safegym.policies.pid_memory import MemoryRange
 from safegym.sampling.live import LiveProblem
 from safegym.simulators.noise import stream
 
@@ -44,6 +45,7 @@ class Chunk:
         deadline: The time, in seconds since the epoch, at which whole episodes are cut off.
         alone: Whether it must run in the run's first env, and not on any worker.
         stored: Whether a run folder keeps it.
+        memory: The range from which each state gets a memory. None starts every draw with an empty one.
     """
 
     task: Callable[[LiveProblem, Route, "Chunk", np.random.Generator, np.random.Generator], Columns]
@@ -59,6 +61,7 @@ class Chunk:
     deadline: float = math.inf
     alone: bool = False
     stored: bool = True
+    memory: MemoryRange | None = None
 
 
 RunChunks = Callable[[Iterable[Chunk]], Generator[Columns, None, None]]

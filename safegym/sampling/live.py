@@ -4,7 +4,7 @@ import contextlib
 import functools
 import pickle
 import threading
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,14 @@ from safegym.helpers.tape import Tape
 from safegym.helpers.validation import Array, show_state
 from safegym.policies.actions import decide, policy_input
 from safegym.policies.base import Memory
+from safegym.policies.foreign import FunctionPolicy
 from safegym.problem.steps import Step
 from safegym.sampling.problem import LONGEST_EPISODE, Problem
 from safegym.simulators.batched import BatchedEnv, declared_time_limit, open_batched, sub_envs
 from safegym.simulators.copies import copy_env, copy_obstacle, pickled, shared_parts
-from safegym.simulators.identity import Change, changes, describe_env, env_difference
+from safegym.simulators.identity import Change, changes, describe_env, env_difference, maker_like
 from safegym.simulators.layers import env_attribute
-from safegym.simulators.makers import close, is_batched, is_env, make
+from safegym.simulators.makers import EnvMaker, close, is_batched, is_env, make
 from safegym.simulators.noise import Noise, borrowed_globals
 from safegym.simulators.single import SingleEnv, open_single
 from safegym.simulators.twin import make_twin
@@ -37,6 +38,7 @@ class LiveProblem:
         simulator: The first env, which is the user's own if it was given as an object.
         given_policy: The policy as the user has it, where sampling uses a frozen copy.
         trial_steps: The steps that were spent on checks.
+        observations: Some that the policy was given in the checks.
         state_tape: Where a batched env's states are kept, chunk after chunk.
     """
 
@@ -55,7 +57,9 @@ class LiveProblem:
         self.policy = problem.policy.sharing(self.shared_with_policy)
         self.noise = Noise(policy=problem.policy, states=problem.states)
         self.given_policy = problem.policy
+        self._first_fingerprint = self.policy.fingerprint() if isinstance(self.policy, FunctionPolicy) else None
         self.trial_steps = 0
+        self.observations: Sequence[Any] = ()
         self.state_tape = Tape()
         cleanup.callback(self.state_tape.release)  # a study keeps many closed problems
 
@@ -122,6 +126,14 @@ class LiveProblem:
             return set()
         return changes(self.problem.identity, describe_env(self.simulator.env, quick=quick))
 
+    def policy_has_changed(self) -> bool:
+        """Whether a user's policy holds other values now than before it first acted, even after its `reset()`."""
+        return self._first_fingerprint not in (None, self.policy.fingerprint())
+
+    def difference_from(self, recorded: Mapping[str, Any]) -> str | None:
+        """How a recorded env differs from this one as it was given, in words."""
+        return env_difference(recorded, self.problem.identity, _fresh_envs(self.problem, self.simulator.env))
+
     def check_reached(self, wanted: Array, reached: Array) -> None:
         """Refuse an env whose reset ended further from the states asked for than rounding explains."""
         if np.array_equal(wanted, reached):
@@ -160,11 +172,18 @@ def open_simulator(env: Any, problem_parts: tuple[Any, Any], cleanup: contextlib
     return cleanup.enter_context(open_single(env, adapter, features))
 
 
+def _fresh_envs(problem: Problem, env: Any) -> EnvMaker | None:
+    """A function that makes the problem's env anew, if there is one and it may be called beside `env`."""
+    if is_env(problem.env) or is_batched(env) or env_attribute(env, "exclusive"):
+        return maker_like(env)
+    return problem.env  # type: ignore[no-any-return]
+
+
 def _open_again(
     env: Any, problem: Problem, cleanup: contextlib.ExitStack, compared: bool = True
 ) -> SingleEnv | BatchedEnv:
     cleanup.callback(close, env)
-    if compared and (difference := env_difference(problem.identity, describe_env(env))):
+    if compared and (difference := env_difference(problem.identity, describe_env(env), _fresh_envs(problem, env))):
         raise ArgumentError(
             f"Copies of the env differ: the first is {difference}. Pass a function that makes the same env each time, "
             "or list that attribute in the env's connection_arguments if it does not change the system."

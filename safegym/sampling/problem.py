@@ -11,6 +11,7 @@ from safegym.helpers.validation import Array, floats, show_state
 from safegym.policies.base import Policy
 from safegym.problem.names import Names
 from safegym.problem.rule import FailureRule
+from safegym.problem.sets import Box
 from safegym.simulators.adapters import Adapter
 from safegym.simulators.makers import Env, EnvMaker
 from safegym.simulators.states import Features
@@ -37,6 +38,7 @@ class Problem:
         identity: The env's description before any step, which its copies must fit.
         states: `"uniform"`, `"visited"`, `"initial"`, a function `(rng, count)` or one state.
         whole_episodes: Whether episodes are the sample, as against states with their draws.
+        memory, independent: The arguments of `certify` with those names.
         vouched_fields: The fields of a step that a known condition reads, and that no wrapper may change.
     """
 
@@ -50,6 +52,8 @@ class Problem:
     states: States
     horizon: int
     whole_episodes: bool = False
+    memory: Box | str | None = None
+    independent: bool = False
     vouched_fields: tuple[str, ...] = ()
 
     @property

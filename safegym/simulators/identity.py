@@ -7,6 +7,9 @@ that was seen not to change while the env was sampled.
 import argparse
 import collections
 import contextlib
+import copy
+import functools
+import inspect
 import math
 import re
 import sys
@@ -20,12 +23,13 @@ import numpy as np
 
 from safegym.helpers.fingerprints import fingerprint
 from safegym.helpers.objects import is_a, is_generator, package_of, parts
+from safegym.helpers.settings import recorded_value, same_setting, setting_difference
 from safegym.problem.sets import SafeSet
 from safegym.simulators.batched import sub_envs
 from safegym.simulators.copies import copy_env, copy_obstacle
-from safegym.simulators.layers import env_attribute, layers, system_wrappers
-from safegym.simulators.makers import Env, is_batched
-from safegym.simulators.noise import borrowed_globals, find_generators, restoring
+from safegym.simulators.layers import env_attribute, five_values, layers, system_wrappers
+from safegym.simulators.makers import Env, EnvMaker, is_batched, make
+from safegym.simulators.noise import Noise, borrowed_globals, find_generators, restoring
 from safegym.simulators.old_gym import OldGymEnv
 
 Change = tuple[int, str]  # a layer, counted from the base env, and the name of an attribute
@@ -37,17 +41,10 @@ _PLACING = re.compile(r"num_envs|batch_size|thread|seed|render|vectorization_mod
 _NOT_SETTINGS = ("env", "spec", "_np_random_seed", "_saved_kwargs", "_cached_spec", "metadata", "_metadata")
 _MUJOCO_PHYSICS = ("body_mass", "body_inertia", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
 _SCALAR = bool | int | float | str | np.number | np.bool_
-_DEPTH, _MOST_PARTS, _LARGE = 4, 64, 4096
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.generic):
-        value = value.item()
-    if value is None or isinstance(value, bool | int | str):
-        return value
-    if isinstance(value, float) and math.isfinite(value):
-        return value
-    return {"fingerprint": fingerprint(value)[:16]}
+_DEPTH = 4
+_MOST_PARTS = 64
+_LARGE = 4096
+_COMPARED_STEPS = 20
 
 
 def _is_table(value: object) -> bool:
@@ -122,7 +119,7 @@ def _settings(layer: Any, arguments: Mapping[str, Any], quick: bool) -> dict[str
         found[f"{name}!"] = getattr(layer, name)
     if isinstance(layer, gym.wrappers.NormalizeObservation):
         found["statistics"] = (layer.obs_rms.mean, layer.obs_rms.var)
-    return {name: _plain(value) for name, value in sorted(found.items())}
+    return {name: recorded_value(value) for name, value in sorted(found.items())}
 
 
 def describe_env(env: Env, *, quick: bool = False) -> dict[str, Any]:
@@ -165,7 +162,7 @@ def _describe_batched(env: Any, quick: bool) -> dict[str, Any]:
         spec = getattr(base, "spec", None)
         arguments = getattr(spec, "kwargs", None) or getattr(base, "config", None)
         arguments = arguments if isinstance(arguments, Mapping) else {}
-        settings = {f"{name}=": _plain(value) for name, value in arguments.items() if not _PLACING.search(name)}
+        settings = {f"{name}=": recorded_value(value) for name, value in arguments.items() if not _PLACING.search(name)}
         name = type(base).__name__
         described = {"id": getattr(spec, "id", name), "class": name, "settings": settings, "wrappers": []}
     return described | {"wrappers": [*outer, *described["wrappers"]]}
@@ -200,7 +197,7 @@ def without(description: Mapping[str, Any], changed: Set[Change]) -> dict[str, A
     return {**kept[0], "wrappers": kept[1:]}
 
 
-def env_difference(recorded: Mapping[str, Any], actual: Mapping[str, Any]) -> str | None:
+def _difference(recorded: Mapping[str, Any], actual: Mapping[str, Any]) -> str | None:
     """The first way in which two descriptions differ, in words."""
     for key in ("id", "class"):
         if recorded[key] != actual[key]:
@@ -212,9 +209,63 @@ def env_difference(recorded: Mapping[str, Any], actual: Mapping[str, Any]) -> st
         for key in sorted({*old["settings"], *new["settings"]}):
             values = old["settings"].get(key, "unset"), new["settings"].get(key, "unset")
             # An attribute that only one side has is state, or comes from another version of the env's package.
-            if values[0] != values[1] and (key.endswith("=") or "unset" not in values):
-                return f"{old['class']} with {key.rstrip('=!')}={values[0]!r}, not {values[1]!r}"
+            if not same_setting(*values) and (key.endswith("=") or "unset" not in values):
+                return f"{old['class']} with {setting_difference(key.rstrip('=!'), *values)}"
     return None
+
+
+def maker_like(env: Any) -> EnvMaker | None:
+    """A function that makes a fresh base env like this one's, if its spec or its class is enough for that."""
+    base = layers(env)[-1]
+    if is_a(base, "safegym", "Vary"):
+        return maker_like(base.inner)
+    if is_batched(env) or env_attribute(env, "exclusive"):
+        return None
+    if base.spec is not None:
+        return functools.partial(gym.make, base.spec, disable_env_checker=True)
+    try:
+        inspect.signature(type(base)).bind()
+    except (TypeError, ValueError):
+        return None
+    return type(base)
+
+
+def _random_episode(env: Env) -> str:
+    """A digest of some steps of an env, whose noise and actions are always the same."""
+    actions = copy.deepcopy(env.action_space)
+    actions.seed(0)
+    Noise().seed_all(env, 0)
+    seen = [fingerprint(env.reset(seed=0)[0])]
+    for _ in range(_COMPARED_STEPS):
+        *results, _ = five_values(env.step(actions.sample()))
+        seen.append(fingerprint(results))
+        if results[2] or results[3]:
+            break
+    return fingerprint(seen)
+
+
+def handles_of(maker: EnvMaker) -> set[Change]:
+    """The attributes that differ between two fresh envs which run alike, such as an address or a scratch folder."""
+    try:
+        with borrowed_globals(), contextlib.closing(make(maker)) as first, contextlib.closing(make(maker)) as second:
+            differing = changes(describe_env(first), describe_env(second))
+            if differing and _random_episode(first) == _random_episode(second):
+                return differing
+    except Exception:  # nothing was shown to be a handle
+        pass
+    return set()
+
+
+def env_difference(recorded: Mapping[str, Any], actual: Mapping[str, Any], maker: EnvMaker | None = None) -> str | None:
+    """The first way in which two descriptions differ, in words.
+
+    Args:
+        maker: Makes the env of `actual`. It is called only if they differ, to see whether that is a mere handle.
+    """
+    difference = _difference(recorded, actual)
+    if difference is None or maker is None or recorded["class"] != actual["class"]:
+        return difference
+    return _difference(without(recorded, handles_of(maker)), actual)
 
 
 def live_env_difference(recorded: Mapping[str, Any], env: Env) -> str | None:
@@ -223,7 +274,7 @@ def live_env_difference(recorded: Mapping[str, Any], env: Env) -> str | None:
     An attribute may look steady in sampling and still be state, such as a flag for a rare event. So a difference
     is forgiven if resetting a copy of the env clears it.
     """
-    difference = env_difference(recorded, describe_env(env))
+    difference = env_difference(recorded, describe_env(env), maker_like(env))
     if difference is None or is_batched(env) or env_attribute(env, "exclusive") or copy_obstacle(env):
         return difference
     try:

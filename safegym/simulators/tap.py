@@ -55,13 +55,13 @@ class Tap:
                 else:
                     vars(self.base)[name] = earlier
 
-    def reset(self, *arguments: Any, **keywords: Any) -> Any:
-        """The base env's `reset`."""
+    def reset(self, *arguments: Any, **kwargs: Any) -> Any:
+        """The base env's `reset`. Gymnasium's checker accepts open keywords only under the name `kwargs`."""
         if self.read_state:
             self.state_before_reset = self.read_state()
         self.before_reset = (copy.deepcopy(self.last[0]),) if self.read_state and self.last else ()
         reset = self._earlier["reset"] or type(self.base).reset.__get__(self.base)
-        result = reset(*arguments, **keywords)
+        result = reset(*arguments, **kwargs)
         if self.adapter and self.state_to_set is not None:
             result = self.adapter.set_state(self.base, self.state_to_set.copy()), result[1]
         self.last = self.reset_gave = result

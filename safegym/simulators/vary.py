@@ -57,7 +57,11 @@ def checked_ranges(ranges: Any, most: int = MAX_PARAMETERS) -> dict[str, tuple[f
 
 def ranges_as_a_wrapper(ranges: Ranges) -> dict[str, Any]:
     """How the description of an env has its ranges."""
-    settings = {f"{name}=": f"{float(low)!r}:{float(high)!r}" for name, (low, high) in ranges.items()}
+    settings = {}
+    for name, (low, high) in ranges.items():
+        settings[f"{name}="] = f"{float(low)!r}:{float(high)!r}"
+        if low < high:
+            settings[f"{name} drawn from!"] = "whole numbers" if isinstance(low, int) else "all numbers"
     return {"class": "Vary", "settings": settings}
 
 

@@ -35,7 +35,7 @@ def upper_ratio(hits: Array, moments: Array, counts: Array, most: int, delta: fl
     return high
 
 
-def upper_rate(hits: int, trials: int, delta: float) -> float:
+def upper_rate(hits: float, trials: int, delta: float) -> float:
     """`upper_ratio` for the chance of an event that comes at most once a trial."""
     return upper_ratio(np.array([0, 1]), np.ones(2), np.array([trials - hits, hits]), 1, delta)
 
@@ -50,3 +50,9 @@ def shows_a_positive_mean(differences: Array, delta: float) -> bool:
     """A test of differences that are -1, 0 or 1. It ever errs with probability at most `delta`."""
     counts = np.array([np.sum(differences < 0), np.sum(differences > 0)])
     return bool(counts[1] > counts[0] and _log_wealth(np.array([-1.0, 1.0]), counts) >= -np.log(delta))
+
+
+def upper_mean_difference(differences: Array, delta: float) -> float:
+    """A bound on the mean of differences that are -1, 0 or 1. It is ever too low with probability at most `delta`."""
+    counts = np.array([np.sum(differences == value) for value in (-1, 0, 1)])
+    return 2 * upper_ratio(np.array([0, 0.5, 1]), np.ones(3), counts, 1, delta) - 1

@@ -38,6 +38,12 @@ def percent_up(fraction: float) -> str:
     )
 
 
+def roughly(count: float) -> int:
+    """An estimated count of at least 1, to two digits."""
+    count = max(1.0, count)
+    return int(round(count, 1 - math.floor(math.log10(count))))
+
+
 def upper_bound(hits: Any, trials: Any, level: float) -> Array:
     """The one-sided Clopper-Pearson bound: at or above the true rate with probability at least `level`."""
     misses = np.asarray(trials) - hits

@@ -8,7 +8,7 @@ import numpy as np
 from safegym.helpers.files import PathLike
 from safegym.storage.documents import read_document, write_document
 
-FORMAT, VERSION = "safegym-audit", 3
+FORMAT, VERSION = "safegym-audit", 4
 
 
 def write_audit(path: PathLike, fields: Mapping[str, Any]) -> None:

@@ -7,7 +7,7 @@ nothing to say. So an older file is read as it is, and is written back the same,
 from collections.abc import Mapping
 from typing import Any
 
-FORMAT, VERSION = "safegym-certificate", 3
+FORMAT, VERSION = "safegym-certificate", 4
 
 _COMMON = {"vacuous_share": "vacuous_share", "least_bounds": "least_bounds"}
 _OF_EPISODES = _COMMON | {
@@ -38,10 +38,11 @@ _OF_EPISODES_SINCE_3 = {
     "warning": "warning",
     "no_warning": "no_warning",
     "cut_at": "cut_at",
+    "dependent": "dependent",
 }
 _OF_STATES = _COMMON | {
     **{name: name for name in ("draws", "exits", "cut_short", "remark", "exit_share", "ended_inside", "ended_safely")},
-    **{name: name for name in ("redrawn", "starts", "dropped_rows", "rows")},
+    **{name: name for name in ("redrawn", "starts", "dropped_rows", "rows", "sampled_box")},
     "episodes_seen": "episodes",
     "episodes_failed": "failed_episodes",
     "episodes_unsettled": "unsettled_episodes",
@@ -53,6 +54,12 @@ _IMPLIED_FOR_EPISODES = ("certified", "state_fraction", "n_draws")
 def is_of_episodes(stored: Mapping[str, Any]) -> bool:
     """Whether a file holds a certificate of whole episodes."""
     return "episode_safety" in stored["details"]
+
+
+def tells_of_dependence(doubt: str) -> bool:
+    """Whether a doubt says that episodes depend on earlier ones. Before version 4, files had only its words."""
+    has_a_pattern = doubt.startswith(("Failures drift", "Failures cluster", "Failures cycle"))
+    return has_a_pattern or (doubt.startswith("An episode depends") and "The env carries" in doubt)
 
 
 def _details(fields: Mapping[str, Any], keys: Mapping[str, str]) -> dict[str, Any]:

@@ -17,10 +17,11 @@ import numpy as np
 from safegym.errors import ArgumentError, StorageError
 from safegym.helpers.files import PARTIAL_SUFFIX, PathLike, write_atomically
 from safegym.helpers.fingerprints import fingerprint
+from safegym.helpers.settings import setting_difference
 from safegym.sampling.chunks import Chunk, Columns
 from safegym.storage.documents import read_document, write_document
 
-FORMAT, VERSION = "safegym-run", 3
+FORMAT, VERSION = "safegym-run", 4
 _MANIFEST, _LOCK, _PLAN = "run.json", "run.lock", "plan.json"
 
 
@@ -83,7 +84,7 @@ class RunFolder:
         """Refuse a folder whose run differs from `run` in any key but the env and the policy, which are matched."""
         for key, value in json.loads(json.dumps(run)).items():
             if self._run and key not in ("env", "policy") and self._run.get(key) != value:
-                raise self.refusal(key, f"{self._run.get(key)!s:.300}, not {value!s:.300}")
+                raise self.refusal(key, setting_difference(key, self._run.get(key), value))
 
     def older_stages(self) -> dict[str, list[tuple[int, int]]]:
         """In a folder of version 1, the sizes of the stages that were begun. A later method might plan others."""

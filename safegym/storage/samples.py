@@ -4,7 +4,7 @@ from typing import Any
 
 from safegym.errors import ArgumentError
 
-FORMAT, VERSION = "safegym-samples", 3
+FORMAT, VERSION = "safegym-samples", 4
 
 
 def checked_header(header: Any, path: object) -> dict[str, Any]:

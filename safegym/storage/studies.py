@@ -1,3 +1,5 @@
 """The formats of a choice's and an envelope's files. Each holds the result's fields by name, certificates included."""
 
-CHOICE, ENVELOPE, VERSION = "safegym-choice", "safegym-envelope", 1
+CHOICE = "safegym-choice"
+ENVELOPE = "safegym-envelope"
+VERSION = 2

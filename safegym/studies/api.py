@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from typing import Any
 
+from safegym.certificates.comparison import checked_margin
 from safegym.errors import ArgumentError
 from safegym.execution.arguments import Question
 from safegym.execution.runs import Placement
@@ -39,19 +40,44 @@ def _system(env: Any, policy: Any) -> tuple[Any, object]:
 
 
 def choose_among(
-    env: Any, policies: Any, system_of: choosing.SystemOf, question: Question, method: Episodes, placement: Placement
+    env: Any,
+    policies: Any,
+    system_of: choosing.SystemOf,
+    question: Question,
+    method: Episodes,
+    placement: Placement,
+    candidate: str | None,
+    margin: float | None,
 ) -> Choice:
     """`choose`, where `system_of` makes an env and a policy of each entry. `env` says whether that is a batch."""
     named = named_policies(policies)
+    margin = checked_margin(margin)
+    _check_candidate(candidate, margin, list(named), method.require)
     if not (method.budget or method.episodes or method.seconds):
         method = Episodes(method.confidence, choosing.DEFAULT_BUDGET, require=method.require)
     purpose = {"name": "choose", "policies": list(named), "confidence": method.confidence, "require": method.require}
+    if margin is not None:
+        purpose |= {"candidate": candidate, "margin": margin}
     with contextlib.ExitStack() as cleanup:
         batch = None if env is None or isinstance(env, str | list | tuple) else _batch_from(env_source(env), cleanup)
         study = cleanup.enter_context(open_study(method.limits, placement, purpose))
         if batch is None:
-            return choosing.run_choice(study, named, system_of, question, method, paired=True)
-        return choosing.run_choice(study, named, lambda one: (batch, system_of(one)[1]), question, method, paired=False)
+            return choosing.run_choice(study, named, system_of, question, method, True, candidate, margin)
+        return choosing.run_choice(
+            study, named, lambda one: (batch, system_of(one)[1]), question, method, False, candidate, margin
+        )
+
+
+def _check_candidate(candidate: str | None, margin: float | None, names: list[str], require: float | None) -> None:
+    if candidate not in (None, *names):
+        raise ArgumentError(f"The candidate {candidate} (--candidate) is none of the names {names}.")
+    if margin is not None and (candidate is None or len(names) < 2):
+        raise ArgumentError(f"margin={margin} needs a candidate= (--candidate), and another policy to hold it against.")
+    if candidate is not None and require is not None:
+        raise ArgumentError(
+            "--require stops at the first policy that meets it, perhaps before the candidate is judged. Leave it out, "
+            "and gate the candidate with `safegym certify --require`."
+        )
 
 
 def _batch_from(source: Any, cleanup: contextlib.ExitStack) -> Any:
@@ -89,6 +115,10 @@ def choose(
     progress: bool | None = None,
     copies: int | None = None,
     timeout: float | None = None,
+    candidate: str | None = None,
+    margin: float | None = None,
+    memory: str | None = None,
+    independent: bool = False,
 ) -> Choice:
     """Find the safest of some policies, with a bound that holds although it was picked.
 
@@ -99,13 +129,29 @@ def choose(
         confidence: The chance that all statements hold together.
         budget, episodes, seconds: Totals over all policies. It stops at the first; with none, at 1,000,000 steps.
         require: Stop once some policy is shown to be safe with at least this probability, or none can be.
+        candidate: The name of a policy to hold against the others. The result bounds how much more often it fails.
+        margin: Test whether the candidate's failure probability is at most each other's plus this.
+        memory, independent: As in `certify`. Episodes always start with an empty memory, and fill it.
         safe_set, unsafe, success, endings, features, states, horizon: As in `certify`.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
     """
     method = Episodes(confidence, budget, episodes, seconds, require=require)
-    question = Question(safe_set, unsafe, success, endings, features, states, horizon, whole_episodes=True)
+    question = Question(
+        safe_set,
+        unsafe,
+        success,
+        endings,
+        features,
+        states,
+        horizon,
+        whole_episodes=True,
+        memory=memory,
+        independent=independent,
+    )
     placement = Placement(seed, workers, executor, run_dir, progress, copies, timeout)
-    return choose_among(env, policies, lambda policy: _system(env, policy), question, method, placement)
+    return choose_among(
+        env, policies, lambda policy: _system(env, policy), question, method, placement, candidate, margin
+    )
 
 
 def envelope(
@@ -131,6 +177,8 @@ def envelope(
     progress: bool | None = None,
     copies: int | None = None,
     timeout: float | None = None,
+    memory: str | None = None,
+    independent: bool = False,
 ) -> Envelope:
     """Search for ranges of parameters over which a policy is safe, and certify them on fresh episodes.
 
@@ -141,13 +189,25 @@ def envelope(
         nominal: A point that the box must hold. Each value that is left out is the env's own, or the nearest to that.
         confidence: The chance that a certified box does meet the requirement.
         budget: The most simulator steps to spend on the search and the certificate.
+        memory, independent: As in `certify`. Episodes always start with an empty memory, and fill it.
         safe_set, unsafe, success, endings, features, states, horizon: As in `certify`.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
     """
     method = Episodes(confidence, budget, require=require)
     if require is None or budget is None:
         raise ArgumentError("An envelope needs both require and budget. Give numbers, or leave them out.")
-    question = Question(safe_set, unsafe, success, endings, features, states, horizon, whole_episodes=True)
+    question = Question(
+        safe_set,
+        unsafe,
+        success,
+        endings,
+        features,
+        states,
+        horizon,
+        whole_episodes=True,
+        memory=memory,
+        independent=independent,
+    )
     placement = Placement(seed, workers, executor, run_dir, progress, copies, timeout)
     ranges = checked_ranges(ranges, search.MAX_SEARCHED)
     source, policy = _system(env, policy)

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 
 from safegym.certificates import episode_sentences, phrases
+from safegym.certificates.comparison import about_a_regression
 from safegym.certificates.kinds import EpisodeCertificate
 from safegym.helpers.frozen import Frozen
 from safegym.problem.names import listed
@@ -39,6 +40,9 @@ class Choice(Result):
         unusable: For each policy that could not be loaded, why.
         steps: The simulator steps of all policies.
         interrupted: Whether Ctrl-C ended it.
+        candidate, margin: Those that `choose` was given.
+        regression: A bound on how much more often the candidate fails than any other policy. None if it never ran.
+        within_margin: Whether that is shown to be at most the margin. None if no margin was given.
     """
 
     best: str
@@ -48,6 +52,10 @@ class Choice(Result):
     unusable: Mapping[str, str]
     steps: int
     interrupted: bool
+    candidate: str | None = None
+    margin: float | None = None
+    regression: float | None = None
+    within_margin: bool | None = None
 
     _format = CHOICE
     _certificates = ("certificate",)
@@ -72,7 +80,7 @@ class Choice(Result):
         more = [f"... and {len(self.table) - len(shown)} more, which were dropped early."] * (
             len(shown) < len(self.table)
         )
-        return "\n".join([*lines, *more, *statements(self)])
+        return "\n".join([*lines, *more, *statements(self), phrases.settings(self.certificate)])
 
     def __repr__(self) -> str:
         return f"<Choice: {self.best} of {len(self.table)} policies, {len(self.contenders)} contenders>"
@@ -102,15 +110,31 @@ def statements(choice: Choice) -> list[str]:
         f"{outcome}{episode_sentences.within(certificate)}. {_about_the_others(choice)}"
     ]
     if choice.requirement:
-        verdict = {
-            "met": "is met",
-            "missed": "is MISSED by every policy",
-            "unsettled": "is NOT met yet by any policy, and more episodes might settle it",
-        }[choice.requirement]
-        found.append(f"The requirement of {percent(certificate.required or 0)} {verdict}.")
+        if choice.requirement == "met":
+            verdict = "is met."
+        elif choice.requirement == "missed":
+            verdict = "is MISSED by every policy."
+        elif certificate.requirement == "unsettled":
+            verdict = episode_sentences.why_unsettled(certificate)
+        else:
+            verdict = "is NOT met yet by any policy, and more episodes might settle it."
+        found.append(f"The requirement of {percent(certificate.required or 0)} {verdict}")
+    found += about_the_candidate(choice)
     found += ["Ctrl-C ended the choosing early."] * choice.interrupted
     found += [f"{name} was left out. {reason}" for name, reason in choice.unusable.items()]
     return [*found, *episode_sentences.first_cautions(certificate)]
+
+
+def about_the_candidate(choice: Choice) -> list[str]:
+    """How much less safe than another the candidate may be, if one was named and ran."""
+    if choice.candidate is None or choice.regression is None:
+        return []
+    if choice.margin is None and choice.candidate not in choice.contenders:
+        return []
+    if choice.within_margin is False and choice.unusable:
+        return [f"{choice.candidate} is NOT shown to be within the margin, since a policy could not be loaded."]
+    is_void = choice.within_margin is False and choice.regression <= (choice.margin or 0)
+    return [about_a_regression(choice.candidate, "every other policy", choice.regression, choice.margin, is_void)]
 
 
 def _about_the_others(choice: Choice) -> str:

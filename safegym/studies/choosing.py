@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import math
 import os
 import warnings
@@ -16,7 +17,7 @@ from safegym.execution.episode_run import SERIES
 from safegym.methods.episodes import MAX_EPISODES, Episodes
 from safegym.policies.sb3.files import checkpoint_steps
 from safegym.policies.sb3.model import SB3Policy
-from safegym.stats.betting import shows_a_positive_mean
+from safegym.stats.betting import shows_a_positive_mean, upper_mean_difference
 from safegym.stats.binomial import complement
 from safegym.studies.checkpoints import is_path
 from safegym.studies.choice import Choice, Row
@@ -27,6 +28,7 @@ DEFAULT_BUDGET = 1_000_000
 
 _HALVING = 0.6  # of the limits; the rest goes to the winner
 _COMPARISONS = 0.2  # of δ; the rest is shared among the policies' intervals
+_MARGIN_TEST = 0.95  # of the limits may be spent by the end of the test of a margin
 _PILOT = 4  # episodes, to learn what one costs
 
 SystemOf = Callable[[Any], tuple[Any, object]]  # from a policy or its file to the env and the policy to run
@@ -50,10 +52,23 @@ def ranked(trials: Mapping[str, Trial], names: Sequence[str]) -> list[str]:
     )
 
 
-def contenders(trials: Mapping[str, Trial], confidence: float) -> list[str]:
+def regression(candidate: Trial, other: Trial, paired_delta: float | None) -> float:
+    """A bound on how much more often one policy fails than another: by their intervals, or by paired episodes.
+
+    Only the bound against the truly safest other policy can make the largest of these too low. So they share one δ.
+    """
+    bound = other.interval[1] - candidate.interval[0]
+    shared = min(len(candidate), len(other))
+    if paired_delta is None or not shared:
+        return bound
+    differences = candidate.maybe_failed[:shared].astype(int) - other.failed[:shared]
+    return min(bound, upper_mean_difference(differences, paired_delta))
+
+
+def contenders(trials: Mapping[str, Trial], comparisons_delta: float) -> list[str]:
     """Those that neither the intervals nor a bet on paired episodes show to be less safe than another."""
     # Only the comparisons of the truly safest policy can wrongly exclude it.
-    delta = _COMPARISONS * complement(confidence) / max(len(trials) - 1, 1)
+    delta = comparisons_delta / max(len(trials) - 1, 1)
     outcomes = {name: (trial.failed, trial.maybe_failed) for name, trial in trials.items()}
 
     def is_less_safe(name: str, other: str) -> bool:
@@ -132,6 +147,27 @@ class _Contest:
             left, dropped = left[:kept], left[kept:] + dropped
         return [*left, *dropped]
 
+    def test_margin(self, candidate: str, margin: float, delta: float) -> None:
+        """Run the candidate beside each policy that it may trail by more than the margin, while the limits allow."""
+        own = self.trials[candidate]
+        for turn in itertools.count():
+            rivals = [
+                name
+                for name, other in self.trials.items()
+                if other is not own and regression(own, other, delta) > margin
+            ]
+            is_worse = any(regression(self.trials[name], own, delta) < -margin for name in rivals)
+            if not rivals or is_worse or self._is_over:
+                return
+            names = [candidate, *rivals]
+            fewest = min(len(self.trials[name]) for name in names)
+            affordable = functools.partial(self._affordable, names, _MARGIN_TEST)
+            count = min(2 * max(fewest, _PILOT), self.study.decided(f"margin {turn}", affordable))
+            for name in names:
+                self._bring_to(name, count)
+            if min(len(self.trials[name]) for name in names) == fewest:
+                return
+
     def winner(self, order: list[str]) -> str:
         """The first that meets the requirement, or may still. One that is shown to miss it gives way to the next."""
         for name in self._hopeful(order) if self.required else ():
@@ -156,7 +192,14 @@ class _Contest:
 
 
 def run_choice(
-    study: Study, policies: Mapping[str, Any], system_of: SystemOf, question: Question, method: Episodes, paired: bool
+    study: Study,
+    policies: Mapping[str, Any],
+    system_of: SystemOf,
+    question: Question,
+    method: Episodes,
+    paired: bool,
+    candidate: str | None = None,
+    margin: float | None = None,
 ) -> Choice:
     """Choose among policies.
 
@@ -175,6 +218,13 @@ def run_choice(
         raise KeyboardInterrupt
     if not order:
         raise ArgumentError("No episode was over within the limits. Raise the budget, the episodes or the seconds.")
+    comparisons_delta = _COMPARISONS * complement(method.confidence)
+    margin_delta = None
+    if margin is not None:
+        comparisons_delta /= 2
+        margin_delta = comparisons_delta
+        if candidate in trials:
+            contest.test_margin(candidate, margin, margin_delta)
     best = contest.winner(order)
     with trials[best].turn() as run:
         contest.spend_the_rest(best, is_last=True)
@@ -193,11 +243,25 @@ def run_choice(
             dropped_early=name not in (best, *contest.finalists) or not len(trial),
         )
 
+    worst_regression = None
+    if candidate in trials and len(trials) > 1:
+        others = [trial for name, trial in trials.items() if name != candidate]
+        worst_regression = max(regression(trials[candidate], other, margin_delta) for other in others)
+    within_margin = None
+    if margin is not None:
+        is_void = not question.independent and any(trial.is_dependent for trial in trials.values())
+        is_shown = worst_regression is not None and worst_regression <= margin
+        within_margin = is_shown and not is_void and not contest.unusable
+
     return Choice(
+        candidate=candidate,
+        margin=margin,
+        regression=worst_regression,
+        within_margin=within_margin,
         best=best,
         certificate=certificate,
         table={name: row(name) for name in trials},
-        contenders=contenders(trials, method.confidence),
+        contenders=contenders(trials, comparisons_delta),
         unusable=contest.unusable,
         steps=study.steps,
         interrupted=study.interrupted,

@@ -115,4 +115,8 @@ def about_the_search(found: Envelope) -> list[str]:
         nearest = found.failures[0]
         where = point_in_words(nearest["parameters"])
         lines.append(f"The nearest failure to the nominal point was at {where}, at step {nearest.step}.")
-    return [*lines, f"Samples: {found.steps:,} simulator steps; seed {found.at_nominal.seed}."]
+    return [
+        *lines,
+        phrases.settings(found.at_nominal),
+        f"Samples: {found.steps:,} simulator steps; seed {found.at_nominal.seed}.",
+    ]

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from safegym.certificates.episode_sentences import VOID
 from safegym.certificates.kinds import EpisodeCertificate
 from safegym.errors import ArgumentError
 from safegym.execution.arguments import Question
@@ -209,6 +210,9 @@ class _Search:
                     last = trial, trial.certificate(run, self._method.confidence), model
             self.trials.append(trial)
             if last is None or last[1].requirement == "met":
+                break
+            if last[1].is_void:
+                self.shortfalls.append(f"The requirement is NOT met, since {VOID}")
                 break
             self.shortfalls.append(
                 f"In a box that was tried, {trial.failed.sum():,} of {len(trial):,} episodes failed."

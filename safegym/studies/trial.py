@@ -11,6 +11,7 @@ import numpy as np
 
 from safegym.certificates.kinds import EpisodeCertificate
 from safegym.certificates.runs import certificate_of
+from safegym.episodes.independence import pattern_in
 from safegym.episodes.records import EpisodeRecords, Limits
 from safegym.execution.arguments import Question
 from safegym.execution.episode_run import SERIES, EpisodeRun, RouteChanged
@@ -153,6 +154,11 @@ class Trial:
             return False
         low, high = self.interval
         return low >= required or high < required
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether its episodes so far were seen to depend on earlier ones."""
+        return bool(self._episodes and self._episodes.is_dependent) or pattern_in(self.failed) is not None
 
     def fitting_count(self, episodes_in_all: float) -> int:
         """The episodes to fit on: all so far, since they may have played a part in picking this trial, or more."""

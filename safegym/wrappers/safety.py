@@ -78,7 +78,9 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         route = binding.certificate.provenance.get("episode_route", {}) if binding.certificate else {}
         self._simulator.loses_last = route.get("loses_last", False)
         self._past = self._rule.new_past() if self._named else None
-        self._tracker = Tracker(binding.certificate, self.policy, self._level, time_limit_of(self.env))
+        self._tracker = Tracker(
+            binding.certificate, binding.rule.safe_set, self.policy, self._level, time_limit_of(self.env)
+        )
 
     @property
     def certificate(self) -> Certificate | None:
@@ -100,6 +102,8 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         question = self._question | {name: options[name] for name in self._question if name in options}
         certificate = certify(self.env, self.policy, method=method, **question | options)
         self._adopt(binding_of(certificate, self.policy))
+        if self._tracker.coverage and "reason" in certificate.provenance.get("memory", ()):
+            self._tracker.coverage.warns = False  # `certify` has just given that warning
         self._question = question
         # The spec makes an env like this one, so it carries the certificate too.
         self._saved_kwargs |= dict.fromkeys(question) | {"certificate": certificate}
@@ -123,8 +127,8 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         tracker.restart(seed)
         tracker.check_starts(options)
         ending = self._rule.outcome_at_start(start) & ENDING
-        bound, warning = tracker.forecast(start.state, self._rule.safe_set, ending)
-        record = tracker.record(bound, warning, not ending, tracker.note_reset(0, bool(ending), bound))
+        bound, warning, covered = tracker.read(start.state, start.obs, ending, is_reset=True)
+        record = tracker.record(bound, warning, not ending, tracker.note_reset(0, bool(ending), bound, covered))
         return start.obs, {**start.info, INFO_KEY: record}
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, Info]:
@@ -136,8 +140,8 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         if self._past:
             self._past.add(step)
         ending = self._rule.outcome(step) & ENDING
-        bound, warning = tracker.forecast(step.state, self._rule.safe_set, ending)
-        record = tracker.record(bound, warning, tracker.is_safe(ending), tracker.note_step(0, ending, bound))
+        bound, warning, covered = tracker.read(step.state, step.obs, ending, is_reset=False)
+        record = tracker.record(bound, warning, tracker.is_safe(ending), tracker.note_step(0, ending, bound, covered))
         observation, reward, terminated, truncated, info = self._simulator.returned
         return observation, reward, terminated, truncated, {**info, INFO_KEY: record}
 

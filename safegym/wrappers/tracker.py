@@ -1,5 +1,6 @@
 """Following rollouts: which moments a certificate covers, the `pac_safety` record, and the monitor's windows."""
 
+import contextlib
 import copy
 import math
 import warnings
@@ -13,11 +14,11 @@ import numpy as np
 from safegym.certificates.base import Certificate
 from safegym.errors import SafeGymWarning
 from safegym.helpers.validation import Array
-from safegym.models.bounds import in_blocks
 from safegym.policies.base import Policy
 from safegym.policies.identity import PolicyWatch
 from safegym.problem.rule import FAILED, GOES_ON, UNKNOWN, UNSETTLED
 from safegym.problem.sets import SafeSet
+from safegym.wrappers.coverage import Coverage, Reading, covered_steps
 from safegym.wrappers.monitor import Account, Monitor
 
 INFO_KEY = "pac_safety"
@@ -35,37 +36,26 @@ class _Window:
     exited: bool | None = None  # None while it is open
 
 
-def _covered_moments(certificate: Certificate, time_limit: int | None) -> float:
-    """How many of an episode's first moments were sampled. Set and logged states may come at any moment."""
-    record = certificate.provenance
-    steps = record["states"].get("episode_steps", math.inf)
-    if certificate.episode_safety:
-        return float(steps)
-    if record["states"]["kind"] == "initial":
-        return 1
-    if record["states"]["kind"] == "visited" and time_limit != steps and record["env"]["wrappers"]:
-        return float(steps - certificate.horizon + 1)  # under a wrapper, the last draws may have met the time limit
-    return float(steps)
-
-
 class Tracker:
     """Keeps a certificate and its monitor for `copies` envs that run side by side."""
 
     def __init__(
         self,
         certificate: Certificate | None,
+        safe_set: SafeSet,
         policy: Policy | None,
         level: float,
         time_limit: int | None,
         copies: int = 1,
     ) -> None:
         self.certificate = certificate if certificate and certificate._has_a_bound else None
-        self._threshold: float | None = getattr(certificate and certificate._bound, "threshold", None)
+        self.coverage = Coverage(self.certificate, safe_set, policy, copies) if self.certificate else None
+        self._has_a_warning = bool(certificate and certificate.warning)
         self._watch = PolicyWatch(policy, certificate.provenance) if certificate else None
         self._episode_risk = 1 - certificate.episode_safety[0] if certificate and certificate.episode_safety else None
         self._failures = (FAILED,) if self._episode_risk is None else (FAILED, UNSETTLED)
         self._unsafe = (*self._failures, UNKNOWN)
-        self._limit = _covered_moments(certificate, time_limit) if certificate else 0
+        self._limit = covered_steps(certificate, time_limit) if certificate else 0
         self._stops_at_failure = self._episode_risk is not None or self._limit < math.inf
         self._monitor = Monitor(level)
         self._before_seed: dict[object, list[Account]] = {}
@@ -78,36 +68,34 @@ class Tracker:
 
     def quiet_copy(self) -> "Tracker":
         """A tracker to follow sampling, which must neither feed this one's monitor nor warn."""
-        twin = copy.deepcopy(self, {id(self._watch): self._watch})
+        twin = copy.deepcopy(self, {id(self._watch): self._watch, id(self.coverage): None})
+        twin.certificate = None
         twin._warned = twin._warned_of_starts = True
         return twin
 
-    def forecast(self, state: Array, safe_set: SafeSet, ending: int) -> tuple[float, bool]:
-        """The bound of a state that a step with this ending came to, and whether the warning is up."""
-        certificate = self.current()
-        if certificate is None:
-            return 0.0, False
+    def read(self, state: Array, observation: Any, ending: int, *, is_reset: bool) -> Reading:
+        """What the certificate says of the state that a single env came to, by a reset or a step with this ending."""
+        if self.current() is None or self.coverage is None:
+            return Reading(0.0, False, False)
+        with np.errstate(invalid="ignore", over="ignore") if ending in self._unsafe else contextlib.nullcontext():
+            read = self.coverage.at_reset if is_reset else self.coverage.after_step
+            reading = read(state, observation)
         if ending in self._unsafe:
-            return 0.0, self._threshold is not None
-        if self._threshold is None:
-            return certificate._bound.value(state, safe_set), False
-        bands: Any = certificate._bound
-        score = bands.score(state, safe_set)
-        return bands.value_at(score), score < self._threshold and ending == GOES_ON
+            return Reading(0.0, self._has_a_warning, reading.covered)
+        if ending != GOES_ON:
+            return reading._replace(warning=False)
+        return reading
 
-    def forecasts(self, states: Array, safe_set: SafeSet, endings: Array) -> tuple[Array, Array]:
-        """`forecast` for a batch."""
-        certificate, unsafe = self.current(), np.isin(endings, self._unsafe)
-        if certificate is None or len(states) == 0:
-            return np.zeros(len(states)), np.zeros(len(states), dtype=bool)
-        if self._threshold is None:
-            with np.errstate(invalid="ignore", over="ignore"):
-                bounds = in_blocks(certificate._bound.values, states, safe_set)
-            return np.where(unsafe, 0.0, bounds), np.zeros(len(states), dtype=bool)
-        bands: Any = certificate._bound
-        scores = bands.scores(states, safe_set)
-        bounds = np.array(bands.bounds)[np.searchsorted(bands.edges, scores)]
-        return np.where(unsafe, 0.0, bounds), unsafe | ((scores < self._threshold) & (endings == GOES_ON))
+    def read_batch(self, slots: Array, states: Array, observations: Any, endings: Array, *, is_reset: bool) -> Reading:
+        """`read` for some slots of a batch. `observations` gives that of a slot."""
+        if self.current() is None or self.coverage is None:
+            nowhere = np.zeros(len(slots), dtype=bool)
+            return Reading(np.zeros(len(slots)), nowhere, nowhere)
+        read = self.coverage.at_resets if is_reset else self.coverage.after_steps
+        bounds, warnings, covered = read(slots, states, observations)
+        unsafe = np.isin(endings, self._unsafe)
+        warnings = np.where(unsafe, self._has_a_warning, warnings & (endings == GOES_ON))
+        return Reading(np.where(unsafe, 0.0, bounds), warnings, covered)
 
     def current(self, thoroughly: bool = False) -> Certificate | None:
         """The certificate, unless it refused or the policy has changed since."""
@@ -179,11 +167,11 @@ class Tracker:
         self._open[copy] = window = _Window(risk, first, last_moment)
         self._unsettled.append(window)
 
-    def note_reset(self, copy: int, failed: bool, bound: float) -> bool:
+    def note_reset(self, copy: int, failed: bool, bound: float, covered: bool) -> bool:
         """Note that a copy began an episode at a state with this bound. Returns whether the bound applies."""
         self._close(copy, exited=False)
         self._moments[copy] = math.inf if failed and self._stops_at_failure else 0
-        if self.certificate is None:
+        if self.certificate is None or not covered:
             return False
         if self._episode_risk is not None:
             self._begin(copy, self._episode_risk, True, self._limit)
@@ -197,7 +185,7 @@ class Tracker:
         """Whether a step that ended so is known not to have failed, as the certificate counts."""
         return ending not in self._unsafe
 
-    def note_step(self, copy: int, ending: int, bound: float) -> bool:
+    def note_step(self, copy: int, ending: int, bound: float, covered: bool) -> bool:
         """Note that a copy stepped to a state with this bound. Returns whether the bound applies."""
         self._moments[copy] = moment = self._moments[copy] + 1
         window, failed = self._open[copy], ending in self._failures
@@ -205,7 +193,7 @@ class Tracker:
             self._close(copy, failed)
         if failed and self._stops_at_failure:
             self._moments[copy] = math.inf
-        if self.certificate is None:
+        if self.certificate is None or not covered:
             return False
         if moment >= self._limit:
             return moment == self._limit > 1 and ending != GOES_ON

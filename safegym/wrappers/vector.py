@@ -74,7 +74,7 @@ class VectorPACSafetyWrapper(VectorWrapper):
         self.certificate = binding.certificate
         self.safe_set = binding.rule.safe_set
         level, size = probability("monitor_level", monitor_level), int(env_attribute(env, "num_envs"))
-        self._tracker = Tracker(self.certificate, binding.policy, level, time_limit, size)
+        self._tracker = Tracker(self.certificate, self.safe_set, binding.policy, level, time_limit, size)
         self._bounds = np.zeros(size)
         self._warnings, self._inside, self._applies = np.zeros((3, size), dtype=bool)
 
@@ -115,11 +115,16 @@ class VectorPACSafetyWrapper(VectorWrapper):
         for moves in (steps, starts):
             if len(moves.slots) == 0:
                 continue
-            bounds, self._warnings[moves.slots] = tracker.forecasts(moves.states, self.safe_set, moves.endings)
+            bounds, warnings, covered = tracker.read_batch(
+                moves.slots, moves.states, moves.observation_of, moves.endings, is_reset=moves is starts
+            )
+            self._warnings[moves.slots] = warnings
             self._bounds[moves.slots] = bounds
             note: Any = tracker.note_step if moves is steps else tracker.note_reset
             endings = moves.endings.tolist()
-            self._applies[moves.slots] = list(map(note, moves.slots.tolist(), endings, bounds.tolist()))
+            self._applies[moves.slots] = list(
+                map(note, moves.slots.tolist(), endings, bounds.tolist(), covered.tolist())
+            )
             self._inside[moves.slots] = list(map(tracker.is_safe, endings))
 
     def _with_record(self, info: Any) -> Any:

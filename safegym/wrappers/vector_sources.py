@@ -1,5 +1,7 @@
 """How `VectorPACSafetyWrapper` learns what each slot did: from its own env where that is at hand, or from the batch."""
 
+import copy
+import functools
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -7,6 +9,7 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
 from safegym.errors import ArgumentError
+from safegym.helpers.arrays import rows_of
 from safegym.helpers.validation import Array
 from safegym.problem.rule import ENDING, FailureRule
 from safegym.problem.steps import Step
@@ -25,6 +28,7 @@ class Moves(NamedTuple):
     slots: Any = ()
     endings: Any = ()
     states: Any = ()
+    observation_of: Any = None  # a function of a slot
 
 
 class EndOfEpisodeTap(gym.Wrapper[Any, Any, Any, Any]):
@@ -35,20 +39,20 @@ class EndOfEpisodeTap(gym.Wrapper[Any, Any, Any, Any]):
         self._simulator = SingleEnv(env, live_reader(env, features))
         self._rule = rule
         self._past = rule.new_past(own_functions=False)
-        self.unread: dict[str, tuple[int, Array]] = {}
+        self.unread: dict[str, tuple[int, Array, Any]] = {}
 
     def reset(self, *, seed: int | None = None, options: Info | None = None) -> tuple[Any, Info]:
         start = self._simulator.after_reset(self.env.reset(seed=seed, options=options))
         if self._past:
             self._past.restart()
-        self.unread["reset"] = self._rule.outcome_at_start(start) & ENDING, start.state
+        self.unread["reset"] = self._rule.outcome_at_start(start) & ENDING, start.state, copy.copy(start.obs)
         return start.obs, start.info
 
     def step(self, action: Any) -> Any:
         step = self._simulator.step(action)
         if self._past:
             self._past.add(step)
-        self.unread = {"step": (self._rule.ending(step), step.state)}
+        self.unread = {"step": (self._rule.ending(step), step.state, step.obs)}
         return self._simulator.returned
 
 
@@ -62,7 +66,11 @@ class TappedSlots:
 
     def _unread(self, kind: str) -> Moves:
         found = [(slot, *tap.unread.pop(kind)) for slot, tap in enumerate(self._taps) if kind in tap.unread]
-        return Moves(*map(np.array, zip(*found, strict=True)))
+        if not found:
+            return Moves()
+        slots, endings, states, observations = zip(*found, strict=True)
+        by_slot = dict(zip(slots, observations, strict=True))
+        return Moves(np.array(slots), np.array(endings), np.array(states), by_slot.get)
 
     def reset(self, seed: Any, options: Info | None) -> tuple[Any, Moves]:
         """What the env returns, and the resets."""
@@ -105,7 +113,9 @@ class ObservedSlots:
 
     def _moves(self, step: Step, outcomes: Array) -> Moves:
         slots = np.flatnonzero(step.live_rows())
-        return Moves(slots, outcomes[slots] & ENDING, step.state[slots].astype(float))
+        return Moves(
+            slots, outcomes[slots] & ENDING, step.state[slots].astype(float), functools.partial(rows_of, step.obs)
+        )
 
     def _resets(self) -> Moves:
         started = self._batch.started

@@ -19,7 +19,6 @@ LEADER_SPEEDS_KMH = (45.0, 75.0)
 
 class _Scenario(System):
     action_size = 1
-    render_modes = ("rgb_array",)
     ticks_a_step: int
     safe_set: Box
 

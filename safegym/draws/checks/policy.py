@@ -22,7 +22,6 @@ class PolicyFindings:
 
     observations: Sequence[Any]  # those that it was tried on
     noise_sources: frozenset[str]
-    has_memory: bool
     changes_itself: bool  # its own attributes change as it acts
 
 
@@ -31,15 +30,15 @@ def check_policy(live: LiveProblem, rng: np.random.Generator, observations: Sequ
     policy, noise = live.policy, live.noise
     generators = noise.generators()
 
-    def act(index: int, seed: int) -> tuple[Array, dict[str, object], bool]:
+    def act(index: int, seed: int) -> tuple[Array, dict[str, object]]:
         noise.seed_all(None, seed)
         before = positions(generators)
-        actions, memory = live.act([observations[index]], None)
+        actions, _ = live.act([observations[index]], None)
         moved = {name: at for name, at in positions(generators).items() if at != before.get(name)}
-        return flat_state(actions[0]), moved, memory is not None
+        return flat_state(actions[0]), moved
 
     fingerprint, seeds = policy.fingerprint(), [draw_seed(rng) for _ in observations]
-    actions, moved, remembers = zip(*(act(index, seed) for index, seed in enumerate(seeds)), strict=True)
+    actions, moved = zip(*(act(index, seed) for index, seed in enumerate(seeds)), strict=True)
     repeats = all(same(actions[index], act(index, seeds[index])[0]) for index in reversed(range(len(seeds))))
     changes_itself = policy.fingerprint() != fingerprint
     if not repeats:
@@ -51,7 +50,7 @@ def check_policy(live: LiveProblem, rng: np.random.Generator, observations: Sequ
     check_noise_differs(moved[0], moved[1])
     if isinstance(policy, BatchFunctionPolicy):
         _check_batches(live, observations, None if any(moved) else actions)
-    return PolicyFindings(observations, frozenset().union(*moved), any(remembers), changes_itself)
+    return PolicyFindings(observations, frozenset().union(*moved), changes_itself)
 
 
 def _check_batches(live: LiveProblem, observations: Sequence[Any], alone: Sequence[Array] | None) -> None:

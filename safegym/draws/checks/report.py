@@ -54,6 +54,7 @@ class CheckReport:
     saw_noise: bool
     changed: frozenset[Change]  # the env's attributes that are state
     behaviour: str | None  # a digest of the trials, which tells an edited env from the one it was
+    functions_remember: bool  # the user's condition or features changed as they were called
 
 
 def is_vouched_for(live: LiveProblem) -> bool:
@@ -91,7 +92,8 @@ def run_checks(
             found = _for_reached_states(live, rng, wanted_copies)
         warnings = unit_warnings(live, draw_seed(rng), [trial.path for trial in found.trials])
         changed = live.changed_attributes(quick=False).union(*(trial.changed for trial in found.trials))
-    if fingerprint([problem.rule.functions, problem.features]) != functions:
+    functions_remember = fingerprint([problem.rule.functions, problem.features]) != functions
+    if functions_remember:
         warnings.append(
             "The unsafe or features function changes as it is called. Draws do not follow each other in time, so it "
             "must not remember earlier steps. Put such memory in a wrapper, and read it from info."
@@ -102,7 +104,9 @@ def run_checks(
     repeatable = found.route.reproducible and found.trials
     behaviour = fingerprint([trial.path.astype(np.float32) for trial in found.trials[:2]]) if repeatable else None
     saw_noise = bool(sources or found.varied or not found.trials)
-    return CheckReport(found, tuple(findings), tuple(warnings), saw_noise, frozenset(changed), behaviour)
+    return CheckReport(
+        found, tuple(findings), tuple(warnings), saw_noise, frozenset(changed), behaviour, functions_remember
+    )
 
 
 def _about_noise(live: LiveProblem, found: RouteFindings, sources: frozenset[str]) -> list[str]:

@@ -153,6 +153,9 @@ class SB3Policy(Policy):
         )
         return np.moveaxis(joined, -1, 1) if self._stacks_first_axis else joined, kept, rest
 
+    def has_memory(self, observation: Any) -> bool:
+        return self.frames > 1 or hasattr(self.network, "lstm_hidden_state_shape")
+
     def act(self, observations: Any, memory: Memory) -> tuple[Array, Memory]:
         observations, masks = observations if isinstance(observations, Masked) else (observations, None)
         observations, kept = self._normalised(observations, stacked=False), []

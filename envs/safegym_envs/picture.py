@@ -1,0 +1,34 @@
+"""A picture of a state in its safe set, drawn with NumPy alone."""
+
+import numpy as np
+
+from safegym.helpers.validation import Array
+from safegym.problem.sets import SafeSet
+
+_SIZE = 256
+_DOT_RADIUS = 5
+_SHOWN_WIDTHS = 1.3  # of the safe set
+_UNSAFE = (244, 226, 224)
+_SAFE = (208, 232, 212)
+_DOT = (35, 80, 140)
+_DOT_OUTSIDE = (200, 30, 50)
+
+
+def draw_state(state: Array, safe_set: SafeSet) -> Array:
+    """The state as a dot, on the slice of a bounded safe set through it along the first two coordinates."""
+    assert safe_set.bounds is not None
+    low, high = safe_set.bounds
+    centre = (low + high) / 2
+    reach = _SHOWN_WIDTHS * (high - low) / 2
+    across, up = np.meshgrid(np.linspace(-1, 1, _SIZE), np.linspace(1, -1, _SIZE))
+
+    points = np.tile(state, (_SIZE * _SIZE, 1))
+    points[:, 0] = centre[0] + reach[0] * across.ravel()
+    points[:, 1] = centre[1] + reach[1] * up.ravel()
+    is_safe = safe_set.holds(points).reshape(_SIZE, _SIZE, 1)
+    image = np.where(is_safe, _SAFE, _UNSAFE).astype(np.uint8)
+
+    place = np.clip(np.nan_to_num((state - centre) / reach), -1, 1)
+    in_dot = np.hypot(across - place[0], up - place[1]) <= 2 * _DOT_RADIUS / _SIZE
+    image[in_dot] = _DOT if safe_set.holds_one(state) else _DOT_OUTSIDE
+    return image
