@@ -8,7 +8,8 @@ import importlib
 from safegym.api import audit, certify, certify_data, check, collect, load
 from safegym.certificates.base import Certificate
 from safegym.certificates.comparison import compare
-from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
+from safegym.certificates.episode_certificate import EpisodeCertificate
+from safegym.certificates.state_certificate import StateCertificate
 from safegym.errors import SafeGymError, SafeGymWarning
 from safegym.methods.calibrated import Calibrated
 from safegym.methods.episodes import Episodes
@@ -22,9 +23,10 @@ from safegym.report.replay import replay
 from safegym.simulators.adapters import register_adapter
 from safegym.simulators.makers import load_plugins as _load_plugins
 from safegym.simulators.vary import Vary
-from safegym.studies.api import choose, envelope
-from safegym.studies.choice import Choice
-from safegym.studies.envelope import Envelope
+from safegym.studies.choose.api import choose
+from safegym.studies.choose.result import Choice
+from safegym.studies.envelope.api import envelope
+from safegym.studies.envelope.result import Envelope
 from safegym.wrappers.noise import ActionNoise, ObservationNoise
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.shield import Shield

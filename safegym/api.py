@@ -1,55 +1,38 @@
 """The functions that join the parts: a problem gives samples, and a method turns those into a certificate."""
 
-import dataclasses
-import functools
-import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from safegym.certificates.audits import (
-    Audit,
-    EpisodeAudit,
-    StateAudit,
-    audited_memory,
-    measure_episodes,
-    measure_states,
-)
+from safegym.certificates.auditing import audit_episodes, audit_states
+from safegym.certificates.audits import Audit
 from safegym.certificates.base import Certificate, checked_certificate
-from safegym.certificates.matching import problem_mismatch
-from safegym.certificates.question import question_of, with_functions
-from safegym.certificates.runs import certify_log, certify_run, check_run
-from safegym.draws.samples import Batch
-from safegym.episodes.records import Limits
-from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.execution.arguments import Question
-from safegym.execution.episode_run import EpisodeRun
-from safegym.execution.runs import Placement, open_run
-from safegym.execution.state_run import StateRun
-from safegym.helpers.files import PathLike
-from safegym.helpers.validation import check_sample_size, integer
+from safegym.certificates.collecting import collect_draws, collect_episodes
+from safegym.certificates.question import arguments_of, with_functions
+from safegym.certificates.runs import certify_episodes, certify_log, check_problem
+from safegym.certificates.state_runs import certify_states
+from safegym.draws.run import DrawRun
+from safegym.errors import ArgumentError
 from safegym.logs.columns import Layout
 from safegym.logs.sources import open_log
-from safegym.logs.writer import check_target, episode_rows, write_draws, write_episodes
+from safegym.logs.writer import check_target
 from safegym.methods import checked_method
-from safegym.methods.base import Method
-from safegym.methods.calibrated import Calibrated
-from safegym.methods.episodes import MAX_EPISODES, Episodes
+from safegym.methods.base import Method, StateMethod
+from safegym.methods.episodes import Episodes
 from safegym.problem.conditions import ConditionLike, Unsafe
+from safegym.problem.problem import ProblemArguments
 from safegym.problem.rule import FailureRule
 from safegym.problem.sets import Box, SafeSet
-from safegym.sampling.chunks import Columns
-from safegym.sampling.problem import EnvLike
-from safegym.simulators.noise import checked_seed
-from safegym.storage.documents import checksum
+from safegym.runtime.options import RunOptions
+from safegym.simulators.makers import EnvLike
+from safegym.simulators.resolving import open_problem
+from safegym.stats.seeds import checked_seed
 from safegym.studies.files import read_result
+from safegym.utils.files import PathLike
+from safegym.utils.validation import MAX_EPISODES, check_sample_size, integer
 
 _AUDITED_STATES = 500
 _AUDITED_EPISODES = 300
-
-
-def _is_episodes(method: Method | None) -> bool | None:
-    return None if method is None else isinstance(method, Episodes)
 
 
 def certify(
@@ -104,22 +87,39 @@ def certify(
             first step is certified.
         independent: Declares that episodes are independent, so that a requirement can be met although they were seen
             to depend on earlier ones.
+
+    Returns:
+        An `EpisodeCertificate` if whole episodes were sampled, and else a `StateCertificate`.
+
+    Example:
+        >>> def lean(obs):
+        ...     return int(obs[2] + obs[3] > 0)
+        >>> certificate = safegym.certify("CartPole-v1", lean, method=safegym.Episodes(episodes=20), seed=0)
+        >>> certificate.n_episodes
+        20
+        >>> low, high = certificate.episode_safety
     """
     method = checked_method(method)
-    question = Question(
-        safe_set,
-        unsafe,
-        success,
-        endings,
-        features,
-        states,
-        horizon,
-        _is_episodes(method),
+    options = RunOptions(seed, workers, executor, run_dir, progress, copies, timeout)
+    arguments = ProblemArguments(
+        safe_set=safe_set,
+        unsafe=unsafe,
+        success=success,
+        endings=endings,
+        features=features,
+        states=states,
+        horizon=horizon,
         memory=memory,
         independent=independent,
+        whole_episodes=method.takes_episodes,
     )
-    with open_run(env, policy, question, Placement(seed, workers, executor, run_dir, progress, copies, timeout)) as run:
-        return certify_run(run, method or (Episodes() if run.problem.whole_episodes else Calibrated()))
+    with open_problem(env, policy, arguments, options.timeout) as live:
+        method = method.for_problem(live.problem.whole_episodes, live.first.env)
+        if isinstance(method, Episodes):
+            return certify_episodes(live, options, method)
+        assert isinstance(method, StateMethod)
+        with DrawRun(live, options) as run:
+            return certify_states(run, method)
 
 
 def check(
@@ -150,12 +150,28 @@ def check(
         seed, memory, independent: As in `certify`.
         workers, executor, run_dir, progress, copies, timeout: As in `certify`, so that one set of arguments serves
             both. The checks run in this process, and write no folder.
+
+    Returns:
+        What a failure is, what the state is and how the env would be sampled, in a few lines.
+
+    Example:
+        >>> print(safegym.check("CartPole-v1", lambda obs: 0, seed=0))
+        CartPole-v1 can be certified. ...
     """
-    question = Question(
-        safe_set, unsafe, success, endings, features, states, horizon, memory=memory, independent=independent
+    options = RunOptions(seed, progress=False, copies=copies, timeout=timeout)
+    arguments = ProblemArguments(
+        safe_set=safe_set,
+        unsafe=unsafe,
+        success=success,
+        endings=endings,
+        features=features,
+        states=states,
+        horizon=horizon,
+        memory=memory,
+        independent=independent,
     )
-    with open_run(env, policy, question, Placement(seed, progress=False, copies=copies, timeout=timeout)) as run:
-        return check_run(run)
+    with open_problem(env, policy, arguments, options.timeout) as live:
+        return check_problem(live, options)
 
 
 def load(
@@ -171,6 +187,15 @@ def load(
     Args:
         path: A file from the `save` of any of them.
         safe_set, unsafe, success, features: A file cannot hold functions, so give those that it was made with again.
+
+    Returns:
+        The result, of the class that was saved.
+
+    Example:
+        >>> certificate = safegym.certify("safegym/LotkaVolterra-v0", method=safegym.Exact(), seed=0)
+        >>> certificate.save("lotka.json")
+        >>> safegym.load("lotka.json") == certificate
+        True
     """
     return read_result(path, safe_set=safe_set, unsafe=unsafe, features=features, success=success)
 
@@ -199,26 +224,31 @@ def certify_data(
             Minari dataset; a pandas DataFrame; a mapping of arrays; or an SB3 replay buffer, or the model that has it.
         safe_set, unsafe, success, endings: As in `certify`, and may name columns. None takes those of a `collect` file.
         method: None means `Episodes()` for a time series, and `Calibrated()` for transitions. All rows are used.
-        horizon: For `Episodes`, the steps that its forecast looks ahead.
+        horizon: For `Episodes`, the steps that its short-term risk estimate looks ahead.
         seed: Fixes which rows or episodes go to fitting.
         state_columns: The columns of the state. None takes those with a `next` twin, or else all numbers.
         next_columns: The columns of the next state, if they are not named like `next_x`.
         episode_column: The column that tells episodes apart, if it has none of the usual names.
         rows: Whether a row's state comes `"before"` or `"after"` its step, or each row is a whole `"episode"`.
         time_limit: The env's, in steps. It tells time-outs from terminations, and from a recorder's cuts.
-        independent: Your word that rows which repeat or look ordered are independent draws all the same.
+        independent: Declares that rows which repeat or look ordered are independent draws all the same.
+
+    Returns:
+        An `EpisodeCertificate` for episodes, and a `StateCertificate` for transitions.
+
+    Example:
+        >>> trials = {"crashed": [0, 0, 1, 0, 0, 0, 0, 0, 0, 0]}
+        >>> safegym.certify_data(trials, unsafe="crashed", rows="episode").n_failed
+        1
     """
-    method, seed = checked_method(method), checked_seed(seed)
+    method = checked_method(method)
+    seed = checked_seed(seed)
     layout = Layout(state_columns, next_columns, episode_column, rows, time_limit)
     rule = FailureRule.of(safe_set, unsafe, endings, success)
     log = open_log(
-        path, layout, rule, horizon=horizon, whole_episodes=_is_episodes(method), independent=independent, seed=seed
+        path, layout, rule, horizon=horizon, whole_episodes=method.takes_episodes, independent=independent, seed=seed
     )
-    return certify_log(log, method or (Episodes() if log.whole_episodes else Calibrated()), seed)
-
-
-def _keep_draws(batch: Batch) -> Columns:
-    return {"draws": batch.successors, "exited": batch.exited}
+    return certify_log(log, method.for_problem(log.whole_episodes, None), seed)
 
 
 def collect(
@@ -256,6 +286,14 @@ def collect(
         memory: A file holds the plant's state alone, so draws from set states always start with an `"empty"` memory.
         safe_set, unsafe, success, endings, features, states, horizon, independent: As in `certify`.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
+
+    Returns:
+        None. The samples are in the file.
+
+    Example:
+        >>> safegym.collect("CartPole-v1", lambda obs: 0, path="episodes.csv", episodes=10, seed=0)
+        >>> safegym.certify_data("episodes.csv").n_failed
+        10
     """
     if (n_states is None) == (episodes is None):
         raise ArgumentError("Give either n_states, for independent transitions, or episodes (--episodes).")
@@ -264,43 +302,24 @@ def collect(
     check_target(path)
     if isinstance(memory, Box):
         raise ArgumentError(f"A file holds the plant's state alone, so memory={memory} has no place. Use certify.")
-    question = Question(
-        safe_set,
-        unsafe,
-        success,
-        endings,
-        features,
-        states,
-        horizon,
-        n_states is None,
+    options = RunOptions(seed, workers, executor, run_dir, progress, copies, timeout)
+    arguments = ProblemArguments(
+        safe_set=safe_set,
+        unsafe=unsafe,
+        success=success,
+        endings=endings,
+        features=features,
+        states=states,
+        horizon=horizon,
         memory=memory,
         independent=independent,
+        whole_episodes=n_states is None,
     )
-    with open_run(env, policy, question, Placement(seed, workers, executor, run_dir, progress, copies, timeout)) as run:
-        problem = run.live.problem
-        if problem.whole_episodes:
-            episode_run = EpisodeRun(run, {"name": "collect", "sizes": [count]}, traced=True)
-            rows = episode_run.sample(lambda sampler: episode_rows(sampler.episodes(Limits(episodes=count))))
-            if episode_run.sampler.stopped_by == "interrupt":
-                raise KeyboardInterrupt
-            write_episodes(path, rows, problem, run.seed, run.warn(episode_run.doubts()), episode_run.cut_at)
-            return
-        numbers_a_state = n_draws * (2 * problem.dimension + 1)
-        check_sample_size(count, n_draws, problem.horizon, numbers_a_state)
-        check_target(path, count * numbers_a_state)
-        state_run = StateRun(run)
-        purpose = {"name": "collect", "sizes": [count, n_draws]}
-        state_run.check_for(purpose)
-        sampler = state_run.start(purpose)
-        samples = sampler.draw("collect", count, n_draws, _keep_draws)
-        counts = state_run.finish()[1]
-    write_draws(
-        path,
-        Batch(samples.states, samples.extra["draws"], samples.extra["exited"], counts),
-        problem,
-        run.seed,
-        state_run.has_memory,
-    )
+    with open_problem(env, policy, arguments, options.timeout) as live:
+        if live.problem.whole_episodes:
+            collect_episodes(live, options, path, count)
+        else:
+            collect_draws(live, options, path, count, n_draws)
 
 
 def audit(
@@ -339,38 +358,26 @@ def audit(
         independent: As in `certify`.
         safe_set, unsafe, success, features: Needed only to give a stored certificate its functions again.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
+
+    Returns:
+        An audit, whose `passed` says that the samples could have refuted the certificate and did not.
+
+    Example:
+        >>> certificate = safegym.certify("safegym/LotkaVolterra-v0", method=safegym.SBC(tau=0.1), seed=0)
+        >>> safegym.audit(certificate, "safegym/LotkaVolterra-v0", seed=1).refuted
+        False
     """
     certificate = with_functions(checked_certificate(certificate), safe_set, unsafe, features, success)
     if isinstance(memory, Box) and certificate.filled_memory is None:
         raise ArgumentError(f"This certificate has no bound for a filled memory, so leave out memory={memory}.")
-    question = dataclasses.replace(question_of(certificate, states), memory=memory, independent=independent)
-    if question.whole_episodes:
-        sizes = [integer("episodes", episodes or n_states or _AUDITED_EPISODES, 1, 10**6)]
-    else:
-        sizes = [integer("n_states", _AUDITED_STATES if n_states is None else n_states), integer("n_draws", n_draws)]
-        check_sample_size(sizes[0], sizes[1], certificate.horizon, len(certificate.state_names))
-    with open_run(env, policy, question, Placement(seed, workers, executor, run_dir, progress, copies, timeout)) as run:
-        difference = problem_mismatch(certificate.provenance, run.live)
-        if difference:
-            warnings.warn(f"The certificate was made for {difference}.", SafeGymWarning, stacklevel=2)
-        if run.problem.dimension != len(certificate.state_names):
-            raise ArgumentError(f"The certificate's state is {certificate.state_names}, and this env's is not.")
-        common: dict[str, Any] = {
-            "seed": run.seed,
-            "difference": difference,
-            "certificate_checksum": checksum(certificate.to_dict()),
-        }
-        purpose = {"name": "audit", "sizes": sizes}
-        if question.whole_episodes:
-            episode_run = EpisodeRun(run, purpose, series="audit")
-            found = episode_run.sample(functools.partial(measure_episodes, certificate, sizes[0]))
-            run.warn(episode_run.doubts())
-            return EpisodeAudit(**found | common, steps=episode_run.steps, cut_at=episode_run.cut_at)
-        state_run = StateRun(run)
-        memory_range = audited_memory(certificate, run.problem)
-        state_run.check_for(purpose | ({"memory": memory_range.to_dict()} if memory_range else {}))
-        samplers = [state_run.start(purpose | ({"memory": memory_range.to_dict()} if memory_range else {}))]
-        if memory_range:
-            samplers.append(state_run.sampler_with(memory_range))
-        found = measure_states(certificate, samplers, *sizes)
-        return StateAudit(**found | common, steps=state_run.finish()[1]["steps"])
+    options = RunOptions(seed, workers, executor, run_dir, progress, copies, timeout)
+    arguments = arguments_of(certificate, states) | {"memory": memory, "independent": independent}
+    if arguments["whole_episodes"]:
+        count = integer("episodes", episodes or n_states or _AUDITED_EPISODES, 1, 10**6)
+        with open_problem(env, policy, arguments, options.timeout) as live:
+            return audit_episodes(certificate, live, options, count)
+    n_states = integer("n_states", _AUDITED_STATES if n_states is None else n_states)
+    n_draws = integer("n_draws", n_draws)
+    check_sample_size(n_states, n_draws, certificate.horizon, len(certificate.state_names))
+    with open_problem(env, policy, arguments, options.timeout) as live:
+        return audit_states(certificate, live, options, n_states, n_draws)

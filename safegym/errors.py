@@ -1,6 +1,12 @@
 """The errors and the warning that safegym raises."""
 
 import importlib
+import itertools
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Iterable
 from types import ModuleType
 
 
@@ -37,3 +43,12 @@ def import_extra(module: str, extra: str, also: str = "") -> ModuleType:
         raise MissingExtraError(
             f"{module} cannot be imported ({error}). In a clone of safegym, run: {command}"
         ) from error
+
+
+def warn(messages: Iterable[str]) -> None:
+    """Give a `SafeGymWarning` for each message, as from the line of the user's code that called safegym."""
+    package = os.path.dirname(__file__) + os.sep
+    outer_files = (frame.f_code.co_filename for frame, _ in traceback.walk_stack(sys._getframe()))
+    own_frames = sum(1 for _ in itertools.takewhile(lambda file: file.startswith(package), outer_files))
+    for message in messages:
+        warnings.warn(message, SafeGymWarning, stacklevel=own_frames + 1)

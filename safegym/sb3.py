@@ -11,16 +11,15 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from safegym.api import certify
 from safegym.certificates.base import Certificate
-from safegym.certificates.kinds import EpisodeCertificate
-from safegym.helpers.files import PathLike
-from safegym.helpers.validation import integer
+from safegym.certificates.episode_certificate import EpisodeCertificate
 from safegym.methods import checked_method
 from safegym.policies.identity import PolicyWatch
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.zoo import Agent, open_agent
-from safegym.sampling.problem import EnvLike
-from safegym.simulators.makers import EnvMaker
-from safegym.simulators.noise import SEED_LIMIT, checked_seed, stream
+from safegym.simulators.makers import EnvLike, EnvMaker
+from safegym.stats.seeds import SEED_LIMIT, checked_seed, rng_for
+from safegym.utils.files import PathLike
+from safegym.utils.validation import integer
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.tracker import INFO_KEY
 
@@ -36,6 +35,14 @@ def load_agent(folder: PathLike, *, env: str | EnvMaker | None = None, determini
         folder: A folder such as `logs/ppo/CartPole-v1_1`; one from the Hugging Face hub; or a `.zip` in either.
         env: An id, or a function that makes the bare env, in place of the folder's. The folder's wrappers go on it.
         deterministic: False samples the model's actions. None does so where the zoo does: in Atari and MiniGrid.
+
+    Returns:
+        The agent, whose `env` and `policy` go to `certify`.
+
+    Example:
+        >>> agent = safegym.sb3.load_agent("logs/ppo/CartPole-v1_1")
+        >>> safegym.certify(agent.env, agent.policy, method=safegym.Episodes(episodes=10)).n_episodes
+        10
     """
     return open_agent(folder, env, deterministic, {})
 
@@ -120,7 +127,7 @@ class RecertifyCallback(BaseCallback):
 
     def _recertify(self) -> None:
         policy, timestep = SB3Policy(self.model, self._deterministic), self.model.num_timesteps
-        seed = int(stream(self._seed, "callback", len(self.history)).integers(SEED_LIMIT))
+        seed = int(rng_for(self._seed, "callback", len(self.history)).integers(SEED_LIMIT))
         certificate = certify(self._env, policy, seed=seed, **self._options)
         if isinstance(certificate, EpisodeCertificate) and certificate.stopped_by == "interrupt":
             raise KeyboardInterrupt  # it was meant for the training

@@ -11,10 +11,11 @@ from benchmark_logs import apart
 from common import noisy_cartpole, print_table, push_toward_the_fall, timed
 
 import safegym
-from safegym.episodes.records import Limits
-from safegym.execution.arguments import Question
-from safegym.execution.episode_run import EpisodeRun
-from safegym.execution.runs import Placement, open_run
+from safegym.episodes.plan import Limits
+from safegym.episodes.stream import EpisodeStream
+from safegym.methods.driver import Driver
+from safegym.runtime.options import RunOptions
+from safegym.simulators.resolving import open_problem
 
 SLOTS, TURNS = 4096, 7
 
@@ -56,11 +57,10 @@ def bare_loop(make, policy, steps):
 
 def sampling(make, policy, steps, unsafe="terminated"):
     """The steps of a run that samples and checks episodes, and fits nothing."""
-    question = Question(unsafe=unsafe, whole_episodes=True)
-    with open_run(make, policy, question, Placement(seed=0, progress=False)) as run:
-        episodes = EpisodeRun(run, {})
-        episodes.sample(lambda sampler: sum(map(len, sampler.episodes(Limits(steps)))))
-        return episodes.steps
+    live = open_problem(make, policy, {"unsafe": unsafe, "whole_episodes": True})
+    with EpisodeStream(live, RunOptions(seed=0, progress=False), {}) as stream:
+        Driver(stream).run(Limits(steps))
+        return stream.steps
 
 
 def whole_run(make, policy, steps, unsafe="terminated"):

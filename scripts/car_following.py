@@ -8,7 +8,7 @@ import scenario
 from matplotlib.animation import FuncAnimation, PillowWriter
 from matplotlib.figure import Figure
 
-from safegym.stats.binomial import round_down
+from safegym.stats.rounding import round_down
 from safegym_envs.driving.picture import draw_road
 
 START = np.array([14.0, -15.0])

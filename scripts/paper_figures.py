@@ -5,7 +5,7 @@ import numpy as np
 from common import IDS, short
 from matplotlib.figure import Figure
 
-from safegym.report.plot import add_colour_bar, draw_map
+from safegym.certificates.plots import add_colour_bar, draw_map
 
 ANGLES = np.linspace(0, 2 * np.pi, 200)
 CIRCLE = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])

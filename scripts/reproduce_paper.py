@@ -10,7 +10,7 @@ import sos_baselines
 from common import IDS, monte_carlo_risk, paper_method, print_table, short, timed
 
 import safegym
-from safegym.stats.binomial import round_down
+from safegym.stats.rounding import round_down
 
 # RBC-I N, RBC-II N, both accept, SBC N, M, J, λ, RBC-SOS accepts, SBC-SOS J
 PAPER = [

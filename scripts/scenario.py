@@ -10,10 +10,10 @@ import numpy as np
 import safegym
 from safegym.cli import flags, run
 from safegym.cli import options as shared
-from safegym.helpers.files import check_writable
-from safegym.helpers.validation import show_state
 from safegym.simulators.makers import maker_for, server_arguments
-from safegym.stats.binomial import round_down
+from safegym.stats.rounding import round_down
+from safegym.utils.files import check_writable
+from safegym.utils.validation import show_state
 from safegym.wrappers.rollouts import roll_out
 
 BACK_ENDS = {"builtin": "built-in vehicle model", "carla": "CARLA"}

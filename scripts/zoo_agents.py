@@ -14,10 +14,6 @@ from common import print_table
 from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNormalize
 
 import safegym
-from safegym.episodes.records import Limits
-from safegym.execution.arguments import Question
-from safegym.execution.episode_run import EpisodeRun
-from safegym.execution.runs import Placement, open_run
 from safegym.policies.actions import decide
 from safegym.sb3 import load_agent
 
@@ -53,10 +49,9 @@ def largest_difference(agent):
 
 def returns_of(agent, episodes):
     """The returns of the episodes that `certify` would sample, and the env that they ran in."""
-    question = Question(unsafe=NEVER_FAILS, whole_episodes=True, states="initial")
-    with open_run(agent.env, agent.policy, question, Placement(seed=0, progress=False)) as run:
-        parts = EpisodeRun(run, {}).sample(lambda sampler: list(sampler.episodes(Limits(episodes=episodes))))
-        return np.concatenate([part.returns for part in parts]), run.problem.identity["id"]
+    method = safegym.Episodes(episodes=episodes)
+    certificate = safegym.certify(agent.env, agent.policy, unsafe=NEVER_FAILS, method=method, seed=0, progress=False)
+    return certificate.episodes["episode_return"], certificate.provenance["env"]["id"]
 
 
 def zoo_table(file):

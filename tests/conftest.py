@@ -9,7 +9,8 @@ import pytest
 
 import safegym
 import safegym.cli
-from safegym.execution import workers
+from safegym.draws.chunks import DrawChunk
+from safegym.episodes.chunks import EpisodeChunk
 from tests.systems import LOTKA
 
 # A shell's background job ignores Ctrl-C, and the processes that the tests interrupt would inherit that.
@@ -38,11 +39,13 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def drawn(monkeypatch):
     """The chunks of samples that this process really draws."""
-    chunks, original = [], workers.run_chunk
+    chunks = []
+    for kind in (DrawChunk, EpisodeChunk):
 
-    def run_chunk(live, route, chunk):
-        chunks.extend([chunk] * (chunk.stage != "drift" and chunk.stored))
-        return original(live, route, chunk)
+        def run(chunk, live, original=kind.__call__):
+            if chunk.stage != "drift":
+                chunks.append(chunk)
+            return original(chunk, live)
 
-    monkeypatch.setattr(workers, "run_chunk", run_chunk)
+        monkeypatch.setattr(kind, "__call__", run)
     return chunks

@@ -3,9 +3,11 @@
 import contextlib
 import dataclasses
 import functools
+import json
 import random
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -14,9 +16,9 @@ import numpy as np
 from scipy import stats
 
 import safegym
-from safegym.execution.arguments import Question
-from safegym.execution.runs import Placement, open_run
-from safegym.execution.state_run import StateRun
+from safegym.draws.run import DrawRun
+from safegym.runtime.options import RunOptions
+from safegym.simulators.resolving import open_problem
 from safegym_envs.benchmarks.noise import Uniform
 from safegym_envs.benchmarks.systems import BENCHMARKS, Benchmark
 from safegym_envs.env import SystemEnv, SystemVectorEnv
@@ -104,16 +106,27 @@ def near(count, trials, rate):
 def draws(env, policy=None, *, n_states=40, n_draws=30, seed=0, **options):
     """The exits of each sampled state, as any method would be given them, and the run's record."""
     with state_run(env, policy, seed=seed, **options) as run:
-        run.check_for({})
         return run.start({}).draw("test", n_states, n_draws), run.finish()[0]
 
 
 @contextlib.contextmanager
 def state_run(env, policy=None, **options):
-    """A run of draws, from the keywords of `certify`."""
-    placing = {field.name: options.pop(field.name, None) for field in dataclasses.fields(Placement)}
-    with open_run(env, policy, Question(**options, whole_episodes=False), Placement(**placing)) as run:
-        yield StateRun(run)
+    """A run of draws whose checks have passed, from the keywords of `certify`."""
+    running = {field.name: options.pop(field.name, None) for field in dataclasses.fields(RunOptions)}
+    with (
+        open_problem(env, policy, options | {"whole_episodes": False}) as live,
+        DrawRun(live, RunOptions(**running)) as run,
+    ):
+        run.check_for({})
+        yield run
+
+
+def collected(env, policy, episodes, **options):
+    """The columns of the file that `collect` writes, with its header."""
+    with tempfile.TemporaryDirectory() as folder:
+        safegym.collect(env, policy, path=Path(folder, "log.npz"), episodes=episodes, **options)
+        with np.load(Path(folder, "log.npz")) as log:
+            return {**log, "header": json.loads(str(log["header"]))}
 
 
 def is_binomial(samples, rate):

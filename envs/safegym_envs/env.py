@@ -9,7 +9,7 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array, floats
+from safegym.utils.validation import Array, floats
 from safegym_envs.system import System
 
 Info = dict[str, Any]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 
 _SIZE = 256
 _DOT_RADIUS = 5

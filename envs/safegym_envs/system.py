@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.policies.base import Policy
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 from safegym_envs.picture import draw_state
 
 

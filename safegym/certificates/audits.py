@@ -3,30 +3,20 @@
 import bisect
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from safegym.certificates.base import Certificate
-from safegym.certificates.phrases import between
-from safegym.draws.memory import given_range
-from safegym.draws.samples import Source
-from safegym.episodes.records import EpisodeSource, Limits
 from safegym.errors import ArgumentError
-from safegym.helpers.files import PathLike
-from safegym.helpers.validation import Array, show_state
-from safegym.methods.band_counts import hits_and_moments
-from safegym.models.bounds import BandBound
-from safegym.policies.pid import PID
-from safegym.policies.pid_memory import MemoryRange
-from safegym.problem.rule import ENDING, episode_failed, episode_unknown
-from safegym.problem.sets import Box
-from safegym.sampling.problem import Problem
 from safegym.stats.betting import exceeds_chance
-from safegym.stats.binomial import cdf, lower_bound, percent, percent_up, round_down
+from safegym.stats.binomial import cdf, lower_bound
+from safegym.stats.rounding import between, percent, percent_up, round_down
 from safegym.storage.audits import read_audit, write_audit
 from safegym.storage.documents import checksum
+from safegym.utils.files import PathLike
+from safegym.utils.validation import Array, show_state
 
 _LEVEL = 1e-3  # the greatest chance that an audit refutes a true certificate
 _STATE_LEVELS = np.array([0.001, 0.01, 0.05, 0.2, 0.5])
@@ -330,70 +320,9 @@ class EpisodeAudit(Audit):
                 verdict = ", which contradicts it" if wrong else ""
                 lines.append(
                     f"The band with the bound {round_down(bound)} measured {round_down(measured)} on "
-                    f"{moments:,} moments{verdict}."
+                    f"{moments:,} time steps{verdict}."
                 )
         return lines
-
-
-def measure_states(certificate: Certificate, samplers: Sequence[Source], n_states: int, n_draws: int) -> dict[str, Any]:
-    """The fields of a `StateAudit` that fresh states fill. A second sampler fills a PID's memory, for half of them."""
-    dimension = len(certificate.state_names)
-    filled_count = n_states // 2 if len(samplers) > 1 else 0
-    samples = samplers[0].draw("audit", n_states - filled_count, n_draws)
-    found = {
-        "states": samples.states,
-        "bounds": np.broadcast_to(certificate.safety_bound(samples.states), len(samples.states)),
-        "exits": samples.exits,
-    }
-    if filled_count:
-        samples = samplers[1].draw("audit", filled_count, n_draws)
-        states, memory = np.hsplit(samples.states, [dimension])
-        more = {"states": states, "bounds": certificate.safety_bound(states, memory), "exits": samples.exits}
-        found = {name: np.concatenate([found[name], more[name]]) for name in found} | {"memory": memory}
-    return {**found, "n_draws": n_draws, "state_fraction": certificate.state_fraction}
-
-
-def audited_memory(certificate: Certificate, problem: Problem) -> MemoryRange | None:
-    """The range from which an audit fills a PID's memory, if the certificate and the audited policy both have one."""
-    has_memory = isinstance(problem.policy, PID) and problem.sets_states and problem.memory != "empty"
-    if certificate.filled_memory is None or not has_memory:
-        return None
-    own = MemoryRange.from_dict(certificate.provenance["memory"])
-    if isinstance(problem.memory, Box):
-        return given_range(list(own.terms), list(own.names), problem.memory)
-    return own
-
-
-def measure_episodes(certificate: Certificate, count: int, sampler: EpisodeSource) -> dict[str, Any]:
-    """The fields of an `EpisodeAudit` that fresh episodes fill."""
-    bound, parts = certificate._bound, []
-    assert isinstance(bound, BandBound)
-    for records in sampler.episodes(Limits(episodes=count)):
-        bands = len(bound.edges) - np.searchsorted(bound.edges, bound.scores(records.states, certificate.safe_set))
-        parts.append((records.outcomes, *hits_and_moments(records, bands, len(bound.bounds), certificate.horizon)))
-    if sampler.stopped_by == "interrupt":
-        raise KeyboardInterrupt
-    outcomes, hits, moments = map(np.concatenate, zip(*parts, strict=True))
-    unknown = episode_unknown(outcomes & ENDING)
-    hits[unknown] = moments[unknown] = 0  # they must not refute a band
-    kinds = {
-        name: [int(np.sum(outcomes & sampler.kinds[name] != 0)), kind.low, kind.high]
-        for name, kind in certificate.kinds.items()
-    }
-    usual = np.array([2 * band["most_moments"] + certificate.horizon for band in certificate.bands])
-    most = np.maximum(
-        np.minimum(usual, certificate.provenance["states"].get("episode_steps", np.inf)), moments.max(axis=0)
-    )
-    return {
-        "bounds": np.array(bound.bounds[::-1]),
-        "episode_safety": np.array(certificate.episode_safety),
-        "failed": episode_failed(outcomes & ENDING),
-        "n_unknown": int(unknown.sum()),
-        "kinds": kinds,
-        "hits": hits,
-        "moments": moments,
-        "most_moments": most,
-    }
 
 
 def load_audit(path: PathLike, certificate: Certificate) -> Audit:

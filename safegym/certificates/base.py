@@ -1,23 +1,27 @@
 """What every certificate has."""
 
 import dataclasses
-import importlib
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safegym.certificates.result import Result
 from safegym.errors import ArgumentError
-from safegym.helpers.files import PathLike
-from safegym.helpers.frozen import frozen
-from safegym.helpers.validation import Array, state_rows
-from safegym.methods.episode_findings import Band, EarlyWarning, Failure, Kind
+from safegym.methods.estimators.failed_episodes import Failure
+from safegym.methods.estimators.forecast import Band
+from safegym.methods.estimators.kinds import Kind
+from safegym.methods.estimators.warning import EarlyWarning
 from safegym.models.bounds import Bound, in_blocks
+from safegym.problem.provenance import Provenance
 from safegym.problem.sets import SafeSet
 from safegym.storage.certificates import FORMAT, VERSION
-from safegym.storage.documents import write_document
+from safegym.utils.drawing import new_figure, pyplot_figure
+from safegym.utils.frozen import frozen
+from safegym.utils.sections import Picture
+from safegym.utils.validation import Array, state_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,17 +30,8 @@ _ARRAYS = ("counterexamples", "least_safe_states", "sample_states")
 _STORED = ("certified", "state_fraction", "confidence", "horizon", "seed", "n_states", "n_draws", "steps", "mean_bound")
 
 
-class Shown:
-    """A result that a notebook shows as a short summary with its plot."""
-
-    def _repr_html_(self) -> str:
-        from safegym.report.notebook import notebook_html  # keeps Matplotlib out of `import safegym`
-
-        return notebook_html(self)
-
-
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Certificate(Shown, ABC):
+class Certificate(Result):
     """A guarantee about an env under a policy. Get one from `certify` or `load`; `print` gives it in words.
 
     An `EpisodeCertificate` bounds the chance that a whole episode is safe, and gives each band of states a bound. A
@@ -53,7 +48,7 @@ class Certificate(Shown, ABC):
         requirement: `"met"`, `"missed"` or `"unsettled"`, or None if none was given.
         failures: Up to 200 failed episodes, each with its `seed` and the `step` that failed, which is 0 for a reset.
         kinds: For each named kind of failure, its `n_failed`, and `low` and `high` for the chance that it comes first.
-        bands: From the safest on, each band's `bound`, its `share` of moments, and the safety `measured` in it.
+        bands: From the safest on, each band's `bound`, its `share` of time steps, and the safety `measured` in it.
         warning: None, or the flag's `lead`, and its rates `caught` and `false_warnings` as (low, high).
         n_states, n_draws: The sample that carries the guarantee.
         steps: The simulator steps spent, with those of checks, fitting and rollouts.
@@ -73,7 +68,7 @@ class Certificate(Shown, ABC):
     steps: int
     mean_bound: float
     vacuous_share: float
-    provenance: Mapping[str, Any]
+    provenance: Provenance
     counterexamples: Array
     least_safe_states: Array
     least_bounds: Sequence[float]
@@ -82,6 +77,9 @@ class Certificate(Shown, ABC):
     # The user's functions, which no file holds.
     _functions: Mapping[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
     _features: Callable[..., Any] | None = None
+
+    _format = FORMAT
+    _version = VERSION
 
     if TYPE_CHECKING:  # each kind has these as fields or as properties
 
@@ -200,10 +198,6 @@ class Certificate(Shown, ABC):
             bounds[inside] = in_blocks(self._bound.values, rows[inside], self.safe_set)
         return float(bounds[0]) if single else bounds
 
-    def save(self, path: PathLike) -> None:
-        """Write the certificate to `path` as JSON. The file is replaced whole or not at all."""
-        write_document(path, FORMAT, VERSION, self.to_dict())
-
     def to_dict(self) -> dict[str, Any]:
         """The certificate as plain data, as its file holds it."""
         data = {name: getattr(self, name) for name in (*_STORED, "details", "provenance")}
@@ -230,13 +224,15 @@ class Certificate(Shown, ABC):
             memory: The PID's memory at which to draw the bound. None draws it for the empty memory, and in a new
                 figure also over the states and the memory together.
             counterexamples: Whether to mark the sampled states that left the safe set.
-        """
-        from safegym.report.plot import plot_bound  # keeps Matplotlib out of `import safegym`
 
-        target = ax or importlib.import_module("matplotlib.pyplot").figure
+        Returns:
+            The axes; with several slices, the first.
+        """
+        from safegym.certificates.plots import plot_bound  # keeps Matplotlib out of `import safegym`
+
         return plot_bound(
             self,
-            target,
+            ax or pyplot_figure,
             trajectories=trajectories,
             coordinates=coordinates,
             at=at,
@@ -244,10 +240,19 @@ class Certificate(Shown, ABC):
             counterexamples=counterexamples,
         )
 
-    def __str__(self) -> str:
-        from safegym.certificates.sentence import summary  # it builds on this module
+    def _picture(self) -> Picture | None:
+        if not (self.state_names and len(self.sample_states) and self.safe_set.can_evaluate):
+            return None
+        from safegym.certificates.plots import plot_bound  # keeps Matplotlib out of `import safegym`
 
-        return summary(self)
+        return Picture(lambda: plot_bound(self, new_figure).figure, "The bound over the safe set")
+
+    def _to_replay(self, failure: int | str, env: Any) -> tuple["Certificate", int | str, Any]:
+        return self, failure, env
+
+    @abstractmethod
+    def _why_not(self, required: float) -> str | None:
+        """Why it misses the command line's `--require`, or None."""
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Certificate) and self._content() == other._content()
@@ -265,7 +270,7 @@ class Certificate(Shown, ABC):
 
 def checked_certificate(certificate: object) -> Certificate:
     """Return `certificate`, or say how to get one."""
-    if isinstance(certificate, Shown) and not isinstance(certificate, Certificate):
+    if isinstance(certificate, Result) and not isinstance(certificate, Certificate):
         raise ArgumentError(f"certificate={certificate!r:.100} is not a Certificate: pass its attribute `certificate`.")
     if not isinstance(certificate, Certificate):
         raise ArgumentError(

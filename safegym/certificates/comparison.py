@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from numbers import Real
 
 from safegym.certificates.base import Certificate, checked_certificate
+from safegym.certificates.episode_certificate import EpisodeCertificate
 from safegym.certificates.episode_sentences import VOID, within
-from safegym.certificates.kinds import EpisodeCertificate
 from safegym.certificates.phrases import subject
 from safegym.certificates.question import rule_of
 from safegym.errors import ArgumentError
 from safegym.problem.names import positions_of
 from safegym.problem.steps import FIELDS
 from safegym.problem.syntax import words_in
-from safegym.stats.binomial import complement, percent, roughly
+from safegym.stats.binomial import complement
+from safegym.stats.rounding import percent, roughly
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,18 @@ def compare(a: Certificate, b: Certificate, *, margin: float | None = None) -> C
     Args:
         a, b: Certificates of the same failure condition, such as those of two checkpoints.
         margin: Test whether the failure probability of `a` is at most that of `b` plus this. 0.05 is five points.
+
+    Returns:
+        A comparison, with `difference`, `safer` and `within_margin`. `print` gives it in words.
+
+    Example:
+        >>> method = safegym.Episodes(episodes=30)
+        >>> def balance(obs):
+        ...     return int(obs @ (0.1, 0.3, 2, 0.5) > 0)
+        >>> steady = safegym.certify("CartPole-v1", balance, method=method, seed=0)
+        >>> stuck = safegym.certify("CartPole-v1", lambda obs: 0, method=method, seed=0)
+        >>> safegym.compare(steady, stuck).safer
+        'a'
     """
     margin = checked_margin(margin)
     a, b = checked_certificate(a), checked_certificate(b)

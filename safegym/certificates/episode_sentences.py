@@ -1,10 +1,20 @@
 """A certificate of episodes in words."""
 
-from safegym.certificates import phrases
-from safegym.certificates.kinds import EpisodeCertificate
-from safegym.certificates.question import rule_of
-from safegym.stats.binomial import percent, percent_up, round_down
+from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
+from safegym.certificates import phrases
+from safegym.certificates.question import rule_of
+from safegym.stats.rounding import between, percent, percent_up
+
+if TYPE_CHECKING:
+    from safegym.certificates.episode_certificate import EpisodeCertificate
+
+LIMITS = [
+    "A band's bound is an average over the time steps in that band. Any one state may be far less safe.",
+    "It is about episodes that start and end as these did. Other starts or longer episodes may fail more often.",
+]
 VOID = (
     "episodes were seen to depend on earlier ones, which voids the bounds. If you know them to be independent, pass "
     "independent=True (--independent)."
@@ -40,7 +50,7 @@ def guarantee(certificate: EpisodeCertificate) -> str:
     unknown = f", and {certificate.n_unknown:,} more are unknown" if certificate.n_unknown else ""
     return (
         f"{counted}{unknown}. With confidence {percent(certificate.confidence)}, "
-        f"{phrases.between(certificate.episode_safety)} of all episodes{starts} {outcome}{within(certificate)}."
+        f"{between(certificate.episode_safety)} of all episodes{starts} {outcome}{within(certificate)}."
     )
 
 
@@ -68,9 +78,10 @@ def why_unsettled(certificate: EpisodeCertificate) -> str:
 
 def first_cautions(certificate: EpisodeCertificate) -> list[str]:
     """What changes the meaning of the interval, and so stands right after it."""
-    record, found = certificate.provenance, list(certificate.doubts)
-    if record.get("replay_caution"):
-        found.append(record["replay_caution"])
+    record = certificate.provenance
+    found = list(certificate.doubts)
+    if caution := record.get("replay_caution"):
+        found.append(caution)
     found += phrases.about_ranges(certificate, "That")
     if certificate.steps_covered:
         found.append(
@@ -84,70 +95,14 @@ def first_cautions(certificate: EpisodeCertificate) -> list[str]:
         if not record.get("unknown_reasons") and certificate.n_cut_off:
             reasons.append(f"{certificate.n_cut_off:,} more episodes were cut off before their end.")
         found.append(" ".join([*reasons, "Each counts as failed for the lower bounds, and as safe for the upper one."]))
-    if not _has_no_steps(certificate) and not certificate.steps_covered:
+    if has_steps(certificate) and not certificate.steps_covered:
         found.append(f"The longest episode had {certificate.longest_episode:,} steps. Longer ones may fail more often.")
     return found
 
 
-def kind_rows(certificate: EpisodeCertificate) -> list[tuple[str, str, str]]:
-    """Each kind of failure, its count, and its share of all episodes."""
-    return [
-        (name, f"{kind.n_failed:,}", f"{percent(kind.low)} to {percent_up(kind.high)}")
-        for name, kind in certificate.kinds.items()
-    ]
-
-
-def about_kinds(certificate: EpisodeCertificate) -> list[str]:
-    """The failures by kind, unless there is only the lack of success."""
-    if not certificate.kinds or speaks_of_success(certificate):
-        return []
-    lines = [f"  {name}: {count} episodes, so {share} of all" for name, count, share in kind_rows(certificate)]
-    return [f"By the kind of their first failure{within(certificate)}, where a step may be of several:", *lines]
-
-
-def _has_no_steps(certificate: EpisodeCertificate) -> bool:
-    return bool(certificate.provenance["states"].get("has_no_steps"))
-
-
-def about_the_warning(certificate: EpisodeCertificate) -> list[str]:
-    """Both rates of the warning, which mean nothing apart; or why there is none."""
-    warning = certificate.warning
-    if _has_no_steps(certificate):
-        return []
-    if warning is None:
-        return [certificate.no_warning] if certificate.no_warning and certificate.n_failed else []
-    steps = "1 step" if warning.lead == 1 else f"{warning.lead} steps"
-    return [
-        f"The warning rose at least {steps} ahead in {warning.n_caught:,} of {warning.n_failed:,} failed episodes, and "
-        f"falsely in {warning.n_warned:,} of {warning.n_safe:,} safe ones{within(certificate)}, "
-        "which were kept apart to test it. So it catches "
-        f"{phrases.between(warning.caught)} of failures, and rises in {phrases.between(warning.false_warnings)} of "
-        "safe episodes."
-    ]
-
-
-def forecast(certificate: EpisodeCertificate) -> str:
-    """What the bands say, as a lead to their table."""
-    if _has_no_steps(certificate):
-        return "The log has no single steps, so there is no forecast and no warning."
-    steps = "at the next step" if certificate.horizon == 1 else f"within {certificate.horizon} steps"
-    if len(certificate.bands) == 1:
-        return (
-            f"At least {percent(certificate.bands[0].bound)} of all moments are not followed by a failure {steps}."
-            " That is an average over moments, and an episode has many."
-        )
-    return (
-        f"The states fall into {len(certificate.bands)} bands. In each, the share of moments that no failure follows "
-        f"{steps} is at least the band's bound. That is an average over the band, and no promise for one state."
-    )
-
-
-def band_rows(certificate: EpisodeCertificate) -> list[tuple[str, str, str]]:
-    """Each band's bound, its share of moments and its measured safety."""
-    return [
-        (round_down(band.bound), f"{band.share:.1%}", "-" if band.measured is None else round_down(band.measured))
-        for band in certificate.bands
-    ]
+def has_steps(certificate: EpisodeCertificate) -> bool:
+    """False for a log that has one row for each episode."""
+    return not certificate.provenance["states"].get("has_no_steps")
 
 
 def about_endings(certificate: EpisodeCertificate) -> list[str]:
@@ -172,26 +127,33 @@ def cautions(certificate: EpisodeCertificate) -> list[str]:
     stop = {"interrupt": "Ctrl-C stopped the run", "requirement": "The run stopped once the requirement was settled"}
     if certificate.stopped_by in stop:
         found.append(f"{stop[certificate.stopped_by]}. The statements hold for any number of episodes.")
-    has_steps = not _has_no_steps(certificate)
-    if has_steps and not certificate.state_names:
+    if has_steps(certificate) and not certificate.state_names:
         found.append(
-            "The observation has no usable numbers, so there is no forecast. For one, pass features=, a function "
-            "from (obs, info) to a few numbers (--features)."
+            "The observation has no usable numbers, so there is no short-term risk estimate. For one, pass "
+            "features=, a function from (obs, info) to a few numbers (--features)."
         )
-    elif has_steps and len(certificate.bands) == 1 and certificate.n_failed:
+    elif has_steps(certificate) and len(certificate.bands) == 1 and certificate.n_failed:
         found.append("The first episodes showed too little to tell risky states from safe ones, so there is one band.")
     found += phrases.notes(certificate)
-    if shortcuts := certificate.provenance.get("shortcuts"):
-        found.append(f"Shortcuts that were checked by replay: {'; '.join(shortcuts)}.")
+    if optimisations := certificate.provenance.get("shortcuts"):
+        found.append(f"Optimisations that a replay verified: {'; '.join(optimisations)}.")
     return found
 
 
-def summary(certificate: EpisodeCertificate) -> list[str]:
-    """All but the line about the samples."""
-    lines = [guarantee(certificate), *about_the_requirement(certificate), *first_cautions(certificate)]
-    lines.append(f"Episodes bounded that for {phrases.subject(certificate)}. {phrases.failure(certificate)}")
-    lines += [*about_kinds(certificate), *about_the_warning(certificate), forecast(certificate)]
-    if len(certificate.bands) > 1:
-        rows = [("bound", "moments", "measured"), *band_rows(certificate)]
-        lines += ["  {:<6}  {:>7}  {:>8}".format(*row) for row in rows]
-    return [*lines, *cautions(certificate)]
+def headline(certificate: EpisodeCertificate, poor: float) -> str:
+    """The one figure that a reviewer takes away: the lower bound, or the upper one if even that is `poor`."""
+    least, most = certificate.episode_safety
+    share = f"At least {percent(least)}" if most >= poor else f"At most {percent_up(most)}"
+    outcome = "succeed" if speaks_of_success(certificate) else "are safe"
+    return f"{share} of episodes {outcome}{within(certificate)}"
+
+
+def statements(certificate: EpisodeCertificate) -> list[str]:
+    """The guarantee, and all that changes its meaning."""
+    return [guarantee(certificate), *about_the_requirement(certificate), *first_cautions(certificate)]
+
+
+def sample_size(certificate: EpisodeCertificate) -> str:
+    """The samples that carry the guarantee, and all the steps spent."""
+    episodes = certificate.n_episodes + certificate.n_unknown
+    return f"{episodes:,} episodes with {certificate.episode_steps:,} steps; {certificate.steps:,} simulator steps"

@@ -5,12 +5,13 @@ from typing import Any
 
 from safegym.certificates.base import Certificate
 from safegym.certificates.bounds import bound_from_dict
-from safegym.certificates.kinds import EpisodeCertificate, StateCertificate, provenance_with_memory
+from safegym.certificates.episode_certificate import EpisodeCertificate
+from safegym.certificates.state_certificate import StateCertificate, provenance_with_memory
 from safegym.errors import ArgumentError
-from safegym.helpers.files import PathLike
 from safegym.problem.sets import set_from_dict
 from safegym.storage.certificates import FORMAT, VERSION, fields_of, is_of_episodes
 from safegym.storage.documents import read_document
+from safegym.utils.files import PathLike
 
 
 def certificate_from_dict(stored: Mapping[str, Any], source: object) -> Certificate:

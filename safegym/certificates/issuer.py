@@ -1,27 +1,33 @@
 """Writing up what a method concludes as a certificate."""
 
+import dataclasses
 import datetime
 import functools
 import importlib.metadata
 import platform
 import sys
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
-from safegym.certificates.sentence import about_endings
+from safegym.certificates import episode_sentences, state_sentences
+from safegym.certificates.episode_certificate import EpisodeCertificate
+from safegym.certificates.state_certificate import StateCertificate
 from safegym.draws.samples import Source
-from safegym.errors import SafeGymWarning
-from safegym.helpers.validation import Array
+from safegym.episodes.describing import cut_at, describe_run, doubts_about
+from safegym.episodes.stream import EpisodeStream
+from safegym.errors import warn
 from safegym.methods.base import Method, Verdict
-from safegym.methods.episodes import Episodes, Forecast
+from safegym.methods.driver import Driver
+from safegym.methods.episodes import Episodes
+from safegym.methods.estimators.base import Findings
 from safegym.models.bounds import in_blocks
+from safegym.problem.problem import Features
+from safegym.problem.provenance import Provenance
 from safegym.problem.rule import FailureRule
-from safegym.simulators.states import Features
+from safegym.utils.validation import Array
 
 _KEPT_STATES = 200
 _LEAST_SAFE = 5
@@ -33,14 +39,14 @@ class Origin:
     """What a certificate says of where it came from.
 
     Attributes:
-        record: What the samples were drawn from, for the provenance.
+        provenance: What the samples were drawn from.
         steps: The simulator steps of all stages.
     """
 
     method: Method
     rule: FailureRule
     features: Features
-    record: Mapping[str, Any]
+    provenance: Provenance
     steps: int
     seed: int
 
@@ -48,9 +54,9 @@ class Origin:
         """The fields that both kinds of certificate take from it."""
         today = datetime.date.today().isoformat()
         provenance = {
-            **self.record,
+            **self.provenance,
             "method": self.method.describe(),
-            "versions": _versions(self.record),
+            "versions": _versions(self.provenance),
             "date": today,
         }
         return {
@@ -90,7 +96,7 @@ def state_certificate(
         optional["episodes_seen"] = counts["episodes"]
         optional["episodes_failed"] = counts.get("failed_episodes", 0)
         optional["episodes_unsettled"] = counts.get("unsettled_episodes", 0)
-    if origin.record["states"]["kind"] != "uniform" and samples.states.size:
+    if origin.provenance["states"]["kind"] != "uniform" and samples.states.size:
         finite = np.nan_to_num(samples.states)
         optional["sampled_box"] = [finite.min(axis=0).tolist(), finite.max(axis=0).tolist()]
     return StateCertificate(
@@ -119,42 +125,47 @@ def state_certificate(
 
 def warn_of_endings(certificate: StateCertificate) -> None:
     """Warn of the draws that were neither clearly safe nor clearly a failure."""
-    _warn(about_endings(certificate))
+    warn([line for part in certificate.parts for line in state_sentences.about_endings(part)])
 
 
-def episode_certificate(
-    forecast: Forecast, origin: Origin, doubts: Sequence[str], cut_at: int | None = None, dependent: bool = False
-) -> EpisodeCertificate:
-    """The certificate of a forecast, with a warning for each doubt about it."""
+def episode_certificate(findings: Findings, origin: Origin, **about_the_run: Any) -> EpisodeCertificate:
+    """The certificate of what the estimators found, with a warning for each doubt about it."""
     assert isinstance(origin.method, Episodes)
-    bands = forecast.findings.bands
+    declared = {field.name for field in dataclasses.fields(EpisodeCertificate)}
     certificate = EpisodeCertificate(
         **origin.fields(),
-        **vars(forecast.findings),
+        **about_the_run,
+        **{name: value for name, value in findings.items() if name in declared},
+        other_findings={name: value for name, value in findings.items() if name not in declared},
         confidence=origin.method.confidence,
-        horizon=forecast.horizon,
-        n_states=forecast.moments,
-        mean_bound=sum(band.share * band.bound for band in bands),
-        vacuous_share=sum(band.share for band in bands if band.bound <= 0),
-        counterexamples=forecast.last_states,
-        least_safe_states=forecast.lowest_states,
-        least_bounds=forecast.bound.values(forecast.lowest_states, origin.rule.safe_set).tolist(),
-        sample_states=forecast.sample_states,
-        doubts=doubts,
-        cut_at=cut_at,
-        dependent=dependent,
-        _bound=forecast.bound,
     )
-    _warn([*about_endings(certificate), *doubts])
+    warn([*episode_sentences.about_endings(certificate), *certificate.doubts])
     return certificate
 
 
-def _warn(doubts: Sequence[str]) -> None:
-    for doubt in doubts:
-        warnings.warn(doubt, SafeGymWarning, stacklevel=5)
+def certificate_of_a_stream(
+    stream: EpisodeStream, driver: Driver, method: Episodes, delta: float, more: Provenance | None = None
+) -> EpisodeCertificate:
+    """The certificate of a run whose last checks have passed.
+
+    Args:
+        delta: The chance that its statements are wrong. In a study, that is a part of what `method` allows.
+        more: What its provenance has beside that of the run.
+    """
+    findings = driver.findings(delta)
+    problem = stream.live.problem
+    provenance = describe_run(stream) | (more or Provenance())
+    return episode_certificate(
+        findings,
+        Origin(method, problem.rule, problem.features, provenance, stream.steps, stream.seed),
+        stopped_by=driver.stopped_by,
+        doubts=doubts_about(stream),
+        cut_at=cut_at(stream),
+        dependent=stream.evidence.is_dependent,
+    )
 
 
-def _versions(record: Mapping[str, Any]) -> dict[str, str]:
+def _versions(record: Provenance) -> dict[str, str]:
     packages = ["pac-safegym", "gymnasium", "numpy", "scipy", "highspy", "scikit-learn"]
     if record["policy"] and record["policy"]["deterministic"] is not None and "stable_baselines3" in sys.modules:
         packages += ["stable-baselines3", "torch"]

@@ -7,12 +7,13 @@ import gymnasium as gym
 
 from safegym.policies.base import Policy
 from safegym.policies.identity import policy_difference
-from safegym.sampling.live import LiveProblem
+from safegym.problem.provenance import Provenance
 from safegym.simulators.identity import live_env_difference
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.vary import ranges_as_a_wrapper
 
 
-def _recorded_env(provenance: Mapping[str, Any]) -> Mapping[str, Any]:
+def _recorded_env(provenance: Provenance) -> Mapping[str, Any]:
     """The env's description. Before format version 4, only the ranges said whether `Vary` drew whole numbers."""
     described: Mapping[str, Any] = provenance["env"]
     wrappers = list(described["wrappers"])
@@ -22,20 +23,20 @@ def _recorded_env(provenance: Mapping[str, Any]) -> Mapping[str, Any]:
     return {**described, "wrappers": wrappers}
 
 
-def _time_limit_difference(provenance: Mapping[str, Any], time_limit: int | None) -> str | None:
+def _time_limit_difference(provenance: Provenance, time_limit: int | None) -> str | None:
     if provenance["method"]["name"] == "Episodes" and provenance["time_limit"] != time_limit:
         return f"episodes with the time limit {provenance['time_limit']}, not {time_limit}"
     return None
 
 
-def system_difference(provenance: Mapping[str, Any], env: Any, time_limit: int | None) -> str | None:
+def system_difference(provenance: Provenance, env: Any, time_limit: int | None) -> str | None:
     """The env that a certificate was made for, if it is not this one, which is in use. Recorded data fits any."""
     if provenance["env"] is None:
         return None
     return live_env_difference(_recorded_env(provenance), env) or _time_limit_difference(provenance, time_limit)
 
 
-def mismatch(provenance: Mapping[str, Any], env: Any, policy: Policy | None, time_limit: int | None) -> str | None:
+def mismatch(provenance: Provenance, env: Any, policy: Policy | None, time_limit: int | None) -> str | None:
     """What a certificate was made for, if that is not this env in use and this policy."""
     if provenance["env"] is None:
         return None
@@ -46,12 +47,12 @@ def mismatch(provenance: Mapping[str, Any], env: Any, policy: Policy | None, tim
     return policy_difference(provenance, policy)
 
 
-def problem_mismatch(provenance: Mapping[str, Any], live: LiveProblem) -> str | None:
+def problem_mismatch(provenance: Provenance, live: LiveEnvs) -> str | None:
     """What a certificate was made for, if that is not the env and the policy of an open problem."""
     if provenance["env"] is None:
         return None
     return (
         live.difference_from(_recorded_env(provenance))
         or _time_limit_difference(provenance, live.time_limit)
-        or policy_difference(provenance, live.given_policy)
+        or policy_difference(provenance, live.problem.given_policy)
     )

@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from safegym.certificates.base import Certificate
 from safegym.certificates.question import rule_of
-from safegym.helpers.validation import show_state
-from safegym.stats.binomial import percent, percent_up
+from safegym.utils.validation import show_state
 
 SETTLE = "Say what they mean with endings='safe' or 'unsafe' (--endings), or with unsafe=."
 
@@ -77,14 +76,6 @@ def about_ranges(certificate: Certificate, subject: str) -> list[str]:
     return [
         f"{subject} is an average over {ranges(varied)}, drawn uniformly. Some of those values may be far less safe."
     ]
-
-
-def between(interval: Sequence[float]) -> str:
-    """An interval of shares in words, rounded outward."""
-    low, high = interval
-    if high >= 1:
-        return f"at least {percent(low)}"
-    return f"at most {percent_up(high)}" if low <= 0 else f"between {percent(low)} and {percent_up(high)}"
 
 
 def ranges(named: Mapping[str, Sequence[float]]) -> str:

@@ -6,13 +6,12 @@ from typing import Any
 
 from safegym.certificates.base import Certificate
 from safegym.errors import ArgumentError
-from safegym.execution.arguments import Question
-from safegym.helpers.fingerprints import fingerprint
+from safegym.introspection.fingerprints import fingerprint
 from safegym.problem.conditions import Condition
 from safegym.problem.names import Names, listed
+from safegym.problem.problem import Features, ProblemArguments
 from safegym.problem.rule import FailureRule, conditions_of
 from safegym.problem.sets import checked_set
-from safegym.simulators.states import Features
 
 
 def rule_of(certificate: Certificate) -> FailureRule:
@@ -39,17 +38,20 @@ def features_of(certificate: Certificate) -> Features:
     return certificate._features
 
 
-def question_of(certificate: Certificate, states: Any = None) -> Question:
-    """A certificate's question. `states` replaces its own."""
-    recorded, whole_episodes = certificate.provenance["states"], certificate.episode_safety is not None
+def arguments_of(certificate: Certificate, states: Any = None) -> ProblemArguments:
+    """What a certificate's problem asks. `states` replaces its own."""
+    recorded = certificate.provenance["states"]
+    whole_episodes = certificate.episode_safety is not None
     if states is None and recorded["kind"] == "recorded" and whole_episodes:
         states = "initial"
     elif states is None and recorded["kind"] in ("function", "recorded"):
         raise ArgumentError(
             f"The certificate's states ({recorded['kind']}) cannot be drawn again from it: pass states=."
         )
-    return Question(
-        states=recorded.get("state", recorded["kind"]) if states is None else states,
+    elif states is None:
+        states = recorded.get("state", recorded["kind"])
+    return ProblemArguments(
+        states=states,
         horizon=certificate.horizon,
         whole_episodes=whole_episodes,
         rule=rule_of(certificate),

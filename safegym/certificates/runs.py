@@ -1,92 +1,104 @@
-"""Applying a method to an open run or an open log."""
+"""Applying a method or the checks to an open problem, and a method to an open log."""
 
 from safegym.certificates.base import Certificate
-from safegym.certificates.issuer import Origin, episode_certificate, state_certificate, survey, warn_of_endings
-from safegym.certificates.kinds import EpisodeCertificate
-from safegym.certificates.state_runs import certify_states
-from safegym.episodes.records import Limits
+from safegym.certificates.episode_certificate import EpisodeCertificate
+from safegym.certificates.issuer import (
+    Origin,
+    certificate_of_a_stream,
+    episode_certificate,
+    state_certificate,
+    survey,
+    warn_of_endings,
+)
+from safegym.draws.run import DrawRun
+from safegym.episodes.describing import describe_run, doubts_about
+from safegym.episodes.plan import Limits
+from safegym.episodes.stream import EpisodeStream
 from safegym.errors import ArgumentError
-from safegym.execution.episode_run import EpisodeRun
-from safegym.execution.runs import Run
-from safegym.execution.state_run import StateRun
 from safegym.logs.draws import TooFewRowsError
 from safegym.logs.episodes import LoggedEpisodes
 from safegym.logs.sources import OpenLog
 from safegym.methods.base import Method, StateMethod
-from safegym.methods.episodes import Episodes, Forecast
+from safegym.methods.driver import Driver
+from safegym.methods.episodes import Episodes
 from safegym.methods.exact import explain_shortfall
 from safegym.policies.pid import PID
-from safegym.sampling.chunks import single_threaded
-from safegym.sampling.live import first_reset
-from safegym.sampling.units import state_beside_observation
-from safegym.simulators.noise import stream
+from safegym.runtime.options import RunOptions
+from safegym.runtime.threads import single_threaded
+from safegym.simulators.describing import policy_notes
+from safegym.simulators.live import LiveEnvs, first_reset
+from safegym.simulators.units import state_beside_observation
+from safegym.stats.seeds import rng_for
 
 _CHECKED_EPISODES = 4
 _CHECKED_STEPS = 600
 
 
-def certify_run(run: Run, method: Method) -> Certificate:
-    """Sample an open run with a method."""
-    if isinstance(method, Episodes):
-        # A folder may be extended, so the limits are no part of what it is for.
-        episode_run = EpisodeRun(run, {"name": "Episodes", "confidence": method.confidence})
-        forecast = episode_run.sample(lambda sampler: method.run(sampler, stream(run.seed, "method")))
-        return certificate_of(forecast, method, run, episode_run)
-    assert isinstance(method, StateMethod)
-    return certify_states(run, method)
+def certify_episodes(live: LiveEnvs, options: RunOptions, method: Episodes) -> EpisodeCertificate:
+    """Run whole episodes of an open problem, and certify them."""
+    # A folder may be extended, so the limits are no part of what it is for.
+    with EpisodeStream(live, options, {"name": "Episodes", "confidence": method.confidence}) as stream:
+        driver = method.driver(stream, lambda: rng_for(stream.seed, "method"))
+        driver.run(method.limits, is_settled=method.is_settled)
+        return certificate_of_a_stream(stream, driver, method, method.delta)
 
 
-def certificate_of(forecast: Forecast, method: Episodes, run: Run, episode_run: EpisodeRun) -> EpisodeCertificate:
-    """The certificate of a run of episodes whose last checks have passed."""
-    origin = Origin(method, run.problem.rule, run.problem.features, episode_run.finish(), episode_run.steps, run.seed)
-    return episode_certificate(forecast, origin, episode_run.doubts(), episode_run.cut_at, episode_run.is_dependent)
-
-
-def check_run(run: Run) -> str:
-    """What the checks find in an open run, in words."""
-    live, problem = run.live, run.problem
+def check_problem(live: LiveEnvs, options: RunOptions) -> str:
+    """What the checks find in an open problem, in words."""
+    problem = live.problem
     if problem.whole_episodes:
-        with live.noise.borrowed():
-            start = first_reset(live.simulator)
-        findings = [state_beside_observation(live, start.row(0) if start.batched else start)]
-        episode_run = EpisodeRun(run, {"name": "check"})
-        limits = Limits(_CHECKED_STEPS * live.simulator.size, _CHECKED_EPISODES)
-        episode_run.sample(lambda sampler: list(sampler.episodes(limits)))
-        record, steps = episode_run.finish(), episode_run.steps
-        findings += [
-            *episode_run.doubts(),
-            *filter(None, [record["replay_caution"]]),
-            *record["checks"],
-            *record["notes"],
-        ]
+        findings, steps = _check_episodes(live, options)
     else:
-        state_run = StateRun(run)
-        report = state_run.check(thorough=True)
-        findings, steps = [*report.findings, *report.warnings, *run.policy_notes()], live.trial_steps
-        if state_run.has_memory and isinstance(live.policy, PID) and problem.memory != "empty":
-            findings.append("The PID's memory joins the certified state, if the method can take it.")
-        else:
-            findings += state_run.about_memory(state_run.empty_memory())
+        findings, steps = _check_draws(live, options)
     heading = f"{problem.identity['id']} can be certified. The checks took {steps} simulator steps."
     return "\n- ".join([heading, f"A failure is {problem.rule.in_words(problem.state_names)}.", *findings])
 
 
+def _check_episodes(live: LiveEnvs, options: RunOptions) -> tuple[list[str], int]:
+    with live.noise.borrowed():
+        start = first_reset(live.first, live.activity)
+    findings = [state_beside_observation(live, start.row(0) if start.batched else start)]
+    with EpisodeStream(live, options, {"name": "check"}) as stream:
+        Driver(stream).run(Limits(_CHECKED_STEPS * live.first.size, _CHECKED_EPISODES))
+        provenance = describe_run(stream)
+        findings += doubts_about(stream)
+    if caution := provenance["replay_caution"]:
+        findings.append(caution)
+    return [*findings, *provenance["checks"], *provenance["notes"]], stream.steps
+
+
+def _check_draws(live: LiveEnvs, options: RunOptions) -> tuple[list[str], int]:
+    with DrawRun(live, options) as run:
+        report = run.check(thorough=True)
+        findings = [*report.findings, *report.warnings, *policy_notes(live)]
+        if run.has_memory and isinstance(live.policy, PID) and live.problem.memory != "empty":
+            findings.append("The PID's memory joins the certified state, if the method can take it.")
+        else:
+            findings += run.about_memory(run.empty_memory())
+    return findings, live.trial_steps
+
+
 def certify_log(log: OpenLog, method: Method, seed: int) -> Certificate:
     """Apply a method to an open log."""
-    source, rng = log.source, stream(seed, "method")
-    origin = Origin(method, log.rule, "env", log.record, log.counts.get("steps", 0), seed)
+    source = log.source
+    origin = Origin(method, log.rule, "env", log.provenance, log.counts.get("steps", 0), seed)
     with single_threaded():
         if isinstance(source, LoggedEpisodes):
             assert isinstance(method, Episodes)
             if method.budget or method.episodes or method.seconds:
                 raise ArgumentError("All of a log's episodes are used, so leave out budget, episodes and seconds.")
-            return episode_certificate(method.run(source, rng), origin, source.doubts, source.cut_at)
+            driver = method.driver(source, lambda: rng_for(seed, "method"))
+            driver.run(method.limits)
+            findings = driver.findings(method.delta)
+            return episode_certificate(
+                findings, origin, stopped_by=driver.stopped_by, doubts=source.doubts, cut_at=source.cut_at
+            )
         assert isinstance(method, StateMethod)
         try:
-            verdict = method.run(source, rng)
+            verdict = method.run(source, rng_for(seed, "method"))
         except TooFewRowsError as needed:
             shortfall = explain_shortfall(method, source.batch, needed)
-            raise ArgumentError(" ".join([shortfall, *log.record["notes"]])) from None
+            raise ArgumentError(" ".join([shortfall, *log.provenance["notes"]])) from None
         certificate = state_certificate(verdict, survey(verdict, source), source.horizon, origin, log.counts)
     warn_of_endings(certificate)
     return certificate

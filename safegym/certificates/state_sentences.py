@@ -1,10 +1,17 @@
 """A certificate of states in words."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from safegym.certificates import phrases
-from safegym.certificates.kinds import StateCertificate
-from safegym.helpers.validation import show_state
 from safegym.problem.sets import SetWithMemory
-from safegym.stats.binomial import lower_bound, percent, percent_up, round_down, upper_bound
+from safegym.stats.binomial import lower_bound, upper_bound
+from safegym.stats.rounding import percent, percent_up, round_down
+from safegym.utils.validation import show_state
+
+if TYPE_CHECKING:
+    from safegym.certificates.state_certificate import StateCertificate
 
 _SHOWN = 3
 
@@ -167,3 +174,50 @@ def summary(certificate: StateCertificate) -> list[str]:
         lowest = "; ".join(f"{bound} at {state}" for state, bound in least_safe(certificate)[:_SHOWN])
         lines.append(f"Least safe states: {lowest}.")
     return [*lines, *about_the_filled_memory(certificate), *cautions(certificate), phrases.failure(certificate)]
+
+
+def first_step_only(certificate: StateCertificate) -> bool:
+    """Whether the policy has a memory that every draw began without."""
+    return certificate.provenance.get("memory", {}).get("kind") == "empty"
+
+
+def _steps(certificate: StateCertificate) -> str:
+    return "one step" if certificate.horizon == 1 else f"{certificate.horizon} steps"
+
+
+def headline(certificate: StateCertificate) -> str:
+    """The one figure that a reviewer takes away."""
+    if not certificate.certified:
+        return "Not certified"
+    text = f"Mean bound {round_down(min(part.mean_bound for part in certificate.parts))} for {_steps(certificate)}"
+    if first_step_only(certificate):
+        text += " from an episode's start"
+    if certificate.n_failed:
+        text += f"; {certificate.n_failed:,} of {certificate.n_episodes:,} episodes failed"
+    return text
+
+
+def statements(certificate: StateCertificate) -> list[str]:
+    """What stands with the headline."""
+    lines = [guarantee(certificate)]
+    if certificate.certified:
+        lines.append(exits(certificate))
+    return [*lines, *about_the_filled_memory(certificate), *episodes_seen(certificate)]
+
+
+def limits(certificate: StateCertificate) -> list[str]:
+    """What this kind of certificate does not say."""
+    return [
+        f"It covers {percent(certificate.state_fraction)} of the {distribution(certificate)}. It does not say "
+        "which states are the rest. There the bound may be wrong, and a policy may spend its time there.",
+        f"It is about {_steps(certificate)}. Bounds cannot be multiplied along a trajectory to cover a whole episode.",
+    ]
+
+
+def sample_size(certificate: StateCertificate) -> str:
+    """The samples that carry the guarantee, and all the steps spent."""
+    sizes = []
+    for part in certificate.parts:
+        more = "" if part.exit_share is None else " or more"
+        sizes.append(f"{part.n_states:,} states x {part.n_draws:,}{more} draws")
+    return f"{', and with the memory filled '.join(sizes)}; {certificate.steps:,} simulator steps"

@@ -5,6 +5,7 @@ import sys
 import traceback
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, NoReturn
 
 import click
@@ -49,19 +50,23 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
 
 def run(arguments: Sequence[str], command: click.Command = commands) -> int:
     """Run a command line, and return its exit status."""
-    name = "safegym" if command is commands else None
+    name = "safegym" if command is commands else Path(sys.argv[0]).name
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return int(command.main(list(arguments), name, standalone_mode=False) or 0)
+            with command.make_context(name, list(arguments)) as context:
+                return int(command.invoke(context) or 0)
+    except click.exceptions.Exit as exit_request:  # after --help or --version
+        return exit_request.exit_code
     except click.ClickException as error:
         error.show()
-    except click.Abort:
+    except (KeyboardInterrupt, click.Abort):
         click.echo("Interrupted. With --run-dir, the same command resumes.", err=True)
         return INTERRUPTED
+    except BrokenPipeError:  # a reader such as `head` has stopped early
+        sys.stdout = open(os.devnull, "w")  # noqa: SIM115 (Python flushes it at exit)
+        return BROKEN_PIPE
     except (Exception, SystemExit) as error:  # a user's module may exit while it is imported
-        if "Pacify" in type(sys.stdout).__name__:  # click has met a reader that stopped early, such as `head`
-            return BROKEN_PIPE
         if os.environ.get("SAFEGYM_DEBUG"):
             traceback.print_exc()
         unexpected = f"{type(error).__name__}: {error} (SAFEGYM_DEBUG=1 shows where)"

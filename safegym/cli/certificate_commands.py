@@ -11,18 +11,18 @@ import numpy as np
 import safegym
 from safegym.certificates.audits import EpisodeAudit, load_audit
 from safegym.certificates.base import Certificate
+from safegym.certificates.commands import env_arguments
 from safegym.cli import flags
 from safegym.cli import options as shared
 from safegym.cli.flags import text_option
 from safegym.cli.options import Options
 from safegym.cli.sampling_commands import certify_env
 from safegym.errors import ArgumentError
-from safegym.helpers.files import check_writable
-from safegym.helpers.validation import integer, show_state
-from safegym.report.commands import env_arguments
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import make
-from safegym.stats.binomial import round_down
+from safegym.stats.rounding import round_down
+from safegym.utils.files import check_writable
+from safegym.utils.validation import integer, show_state
 from safegym.wrappers.rollouts import roll_out
 
 

@@ -14,13 +14,11 @@ import click
 
 from safegym.cli.flags import SET_FORMS, SETTINGS, defaults_of, flag
 from safegym.errors import ArgumentError, import_extra
-from safegym.logs.columns import Layout
 from safegym.methods import METHODS
 from safegym.methods.base import Method
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.zoo import open_agent
 from safegym.policies.sb3.zoo_folder import folder_around
-from safegym.problem.rule import FailureRule
 from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import EnvMaker, make, maker_for, server_arguments
@@ -256,20 +254,21 @@ def question_from(options: Options) -> Options:
     }
 
 
-def layout_from(options: Options) -> Layout:
+def layout_arguments(options: Options) -> Options:
     """What the flags say of a log's columns and rows."""
     columns = {name: text.split(",") for name, text in given(options, "state_columns", "next_columns").items()}
-    return Layout(**columns, **given(options, "episode_column", "rows", "time_limit"))
+    return columns | given(options, "episode_column", "rows", "time_limit")
 
 
-def log_rule_from(options: Options) -> tuple[FailureRule, Options | None]:
-    """What a failure in a log is, and the paper's settings, both of which ENV may lend."""
-    failure, settings = failure_from(options), None
-    if options["env"]:
-        with contextlib.closing(make(env_makers(options)[0])) as env:
-            failure["safe_set"] = failure["safe_set"] or env_attribute(env, "safe_set")
-            settings = env_attribute(env, "paper_settings")
-    return FailureRule.of(failure["safe_set"], failure["unsafe"], options["endings"], failure["success"]), settings
+def log_failure_from(options: Options) -> tuple[Options, Options | None]:
+    """The arguments that say what a failure in a log is, and the paper's settings, both of which ENV may lend."""
+    failure = failure_from(options) | {"endings": options["endings"]}
+    del failure["features"]
+    if not options["env"]:
+        return failure, None
+    with contextlib.closing(make(env_makers(options)[0])) as env:
+        failure["safe_set"] = failure["safe_set"] or env_attribute(env, "safe_set")
+        return failure, env_attribute(env, "paper_settings")
 
 
 def method_name(options: Options) -> str | None:
@@ -289,6 +288,30 @@ def method_from(options: Options, paper_settings: Options | None = None, default
     if name == "episodes":
         settings |= given(options, "require")
     return METHODS[name](**{**(paper_settings or {}).get(name, {}), **settings})
+
+
+class MethodFromFlags(Method):
+    """The method that the flags name, or else the one that the problem calls for, with their settings.
+
+    Attributes:
+        from_the_paper: The settings that came from the paper's for the env, and not from a flag.
+    """
+
+    def __init__(self, options: Options, paper_settings: Options | None = None) -> None:
+        self._options = options
+        self._paper_settings = paper_settings
+        self.from_the_paper: list[str] = []
+
+    @property
+    def takes_episodes(self) -> bool | None:
+        name = method_name(self._options)
+        return None if name is None else name == "episodes"
+
+    def for_problem(self, whole_episodes: bool, env: object) -> Method:
+        paper_settings = self._paper_settings or env_attribute(env, "paper_settings") or {}
+        of_method = paper_settings.get(method_name(self._options) or "", {})
+        self.from_the_paper = [name for name in of_method if self._options[name] is None]
+        return method_from(self._options, paper_settings, "episodes" if whole_episodes else "calibrated")
 
 
 @contextlib.contextmanager

@@ -3,28 +3,30 @@
 import contextlib
 import dataclasses
 import json
-from typing import Any
+from typing import Any, cast
 
 import click
 import gymnasium as gym
-import numpy as np
 
 import safegym
 from safegym.cli import flags
 from safegym.cli import options as shared
 from safegym.cli.options import Options
 from safegym.errors import ArgumentError
-from safegym.execution.arguments import Question, stated_rule
-from safegym.helpers.validation import MAX_DIMENSION, MAX_DRAWS, MAX_HORIZON, MAX_STEPS, integer
+from safegym.logs.columns import Layout
 from safegym.logs.sources import describe_log
 from safegym.methods.base import StateMethod
-from safegym.problem.rule import TRUNCATED
-from safegym.simulators.batched import sub_envs
+from safegym.problem.problem import ProblemArguments
+from safegym.problem.rule import FailureRule
+from safegym.simulators.batched import first_sub_env
 from safegym.simulators.known_failures import known_condition
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import load_plugins, make
+from safegym.simulators.resolving import stated_rule
 from safegym.simulators.states import live_reader
-from safegym.stats.binomial import complement, percent
+from safegym.stats.binomial import complement
+from safegym.stats.rounding import percent
+from safegym.utils.validation import MAX_DIMENSION, MAX_DRAWS, MAX_HORIZON, MAX_STEPS, integer
 
 
 @click.command()
@@ -65,9 +67,7 @@ def _about_the_env(options: Options) -> tuple[int, Options | None, str]:
 
 def _plan_episodes(method: safegym.Episodes, as_json: bool) -> None:
     counts = [method.episodes] if method.episodes else [100, 1000, 10_000]
-    best = {
-        count: method.interval(np.full(count, TRUNCATED, np.int8), method.limits.fixed_count)[0] for count in counts
-    }
+    best = {count: method.best_bound(count) for count in counts}
     steps = method.limits.steps
     to_settle = {}
     if method.require is not None:
@@ -147,17 +147,18 @@ def check(**options: Any) -> None:
     With no policy, actions are random.
     """
     if options["data"]:
-        rule = shared.log_rule_from(options)[0]
-        click.echo(describe_log(options["data"], shared.layout_from(options), rule, options["independent"]))
+        rule = FailureRule.of(**shared.log_failure_from(options)[0])
+        layout = Layout(**shared.layout_arguments(options))
+        click.echo(describe_log(options["data"], layout, rule, options["independent"]))
         return
     (maker, *_), policy = shared.system_from(options)
     question = shared.question_from(options)
     with contextlib.closing(make(maker)) as made:
-        env = next(iter(sub_envs(made)), made)
+        env = first_sub_env(made)
         if policy is None and env_attribute(env, "default_policy") is None:
             click.echo("No --policy was given, so the actions are random.")
             policy = RandomActions(env_attribute(env, "single_action_space") or env.action_space)
-        rule = stated_rule(env, Question(**question))
+        rule = stated_rule(env, cast(ProblemArguments, question))
         if not rule.is_stated and known_condition(env.unwrapped) is None:
             click.echo("No --unsafe or --safe-set was given, so for this check a termination is a failure.")
             question["endings"] = "unsafe"

@@ -9,8 +9,9 @@ import click
 from safegym.certificates.base import Certificate
 from safegym.cli import options as shared
 from safegym.cli.options import Options
-from safegym.helpers.files import check_writable
+from safegym.problem.provenance import Provenance
 from safegym.report.replay import failure_frames
+from safegym.utils.files import check_writable
 
 C = TypeVar("C", bound=Certificate)
 
@@ -31,7 +32,10 @@ def with_origin(certificate: C, options: Options) -> C:
     origin = shared.given(options, *_REPEATED) | {"env_arg": options["env_arg"], "server": options["server"]}
     if not {"agent", "policy"} & set(certificate.provenance.get("origin", ())):
         origin |= shared.given(options, "policy")
-    provenance = {**certificate.provenance, "origin": {**certificate.provenance.get("origin", {}), **origin}}
+    provenance: Provenance = {
+        **certificate.provenance,
+        "origin": {**certificate.provenance.get("origin", {}), **origin},
+    }
     return dataclasses.replace(certificate, provenance=provenance)
 
 

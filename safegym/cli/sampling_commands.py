@@ -8,22 +8,14 @@ import click
 
 import safegym
 from safegym.certificates.base import Certificate
-from safegym.certificates.episode_sentences import VOID
-from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
-from safegym.certificates.runs import certify_log, certify_run
+from safegym.certificates.episode_certificate import EpisodeCertificate
 from safegym.cli import flags, results
 from safegym.cli import options as shared
 from safegym.cli.flags import text_option
 from safegym.cli.options import Options
 from safegym.errors import ArgumentError
-from safegym.execution.arguments import Question
-from safegym.execution.runs import Placement, open_run
-from safegym.helpers.validation import probability
-from safegym.logs.sources import open_log
-from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import EnvMaker
-from safegym.simulators.noise import checked_seed
-from safegym.stats.binomial import round_down
+from safegym.utils.validation import probability
 
 _DATA_ONLY = ("state_columns", "next_columns", "episode_column", "rows", "time_limit")
 _ENV_ONLY = (
@@ -61,69 +53,27 @@ def _refuse(options: Options, names: tuple[str, ...], reason: str) -> None:
             raise ArgumentError(f"{flags.flag(name)} {reason}: leave it out.")
 
 
-def _takes_episodes(options: Options) -> bool | None:
-    name = shared.method_name(options)
-    return None if name is None else name == "episodes"
-
-
 def certify_env(makers: list[EnvMaker], policy: object, options: Options) -> Certificate:
-    """`safegym.certify`, where the settings go to whichever method the problem calls for."""
-    question = Question(**shared.question_from(options), whole_episodes=_takes_episodes(options))
-    with shared.running(options) as running, open_run(makers, policy, question, Placement(**running)) as run:
-        settings = env_attribute(run.live.simulator.env, "paper_settings")
-        default = "episodes" if run.problem.whole_episodes else "calibrated"
-        certificate = certify_run(run, shared.method_from(options, settings, default))
-    return _naming_paper_settings(certificate, settings, options)
-
-
-def _naming_paper_settings(certificate: Certificate, paper_settings: Options | None, options: Options) -> Certificate:
-    """The certificate with the names of the settings that came from the paper, and not from a flag."""
-    of_method = (paper_settings or {}).get(shared.method_name(options) or "", {})
-    names = [name for name in of_method if options[name] is None]
-    if not names:
+    """`safegym.certify` with these flags. The certificate names the settings that came from the paper."""
+    method = shared.MethodFromFlags(options)
+    with shared.running(options) as running:
+        certificate = safegym.certify(makers, policy, method=method, **shared.question_from(options), **running)
+    if not method.from_the_paper:
         return certificate
-    origin = {**certificate.provenance.get("origin", {}), "paper_settings": names}
+    origin = {**certificate.provenance.get("origin", {}), "paper_settings": method.from_the_paper}
     return dataclasses.replace(certificate, provenance={**certificate.provenance, "origin": origin})
 
 
 def _certify_data(options: Options) -> Certificate:
     _refuse(options, _ENV_ONLY + _RUN_ONLY, "has no effect on recorded data")
-    (rule, settings), seed = shared.log_rule_from(options), checked_seed(options["seed"])
-    log = open_log(
+    failure, paper_settings = shared.log_failure_from(options)
+    return safegym.certify_data(
         options["data"],
-        shared.layout_from(options),
-        rule,
-        horizon=options["horizon"],
-        whole_episodes=_takes_episodes(options),
-        independent=options["independent"],
-        seed=seed,
+        method=shared.MethodFromFlags(options, paper_settings),
+        **failure,
+        **shared.layout_arguments(options),
+        **shared.given(options, "horizon", "seed", "independent"),
     )
-    return certify_log(
-        log, shared.method_from(options, settings, "episodes" if log.whole_episodes else "calibrated"), seed
-    )
-
-
-def _why_not(certificate: Certificate, required: float) -> str | None:
-    """Why a certificate misses `--require`, or None."""
-    if isinstance(certificate, EpisodeCertificate):
-        low, high = certificate.episode_safety
-        if certificate.requirement == "met":
-            return None
-        if low >= required:
-            return f"The required {required} is not met, since {VOID}"
-        reason = "and so is the upper bound" if high < required else "but more episodes might settle it"
-        return f"The lower bound {round_down(low)} on a safe episode is below the required {required}, {reason}."
-    assert isinstance(certificate, StateCertificate)
-    if certificate.provenance.get("functions_remember"):
-        return f"The required {required} is not met, since a function that remembers earlier draws voids the bound."
-    for part, which in zip(certificate.parts, ("", " with the memory filled"), strict=False):
-        if part.mean_bound < required:
-            return f"The mean bound {round_down(part.mean_bound)}{which} is below the required {required}."
-        if (safe_share := 1 - part.mean_exit_share) < required:
-            return (
-                f"The share of draws that were safe{which}, {round_down(safe_share)}, is below the required {required}."
-            )
-    return None
 
 
 def _as_json(certificate: Certificate) -> str:
@@ -175,7 +125,7 @@ def certify(**options: Any) -> int:
         certificate = certify_env(*shared.system_from(options), options)
     certificate = results.with_origin(certificate, options)
     click.echo(_as_json(certificate) if options["as_json"] else certificate)
-    missed = None if required is None else _why_not(certificate, required)
+    missed = None if required is None else certificate._why_not(required)
     results.write(certificate, options, lambda: results.frames_of(certificate, options), missed)
     if isinstance(certificate, EpisodeCertificate) and certificate.stopped_by == "interrupt":
         return results.INTERRUPTED

@@ -14,17 +14,15 @@ from safegym.cli import options as shared
 from safegym.cli.flags import text_option
 from safegym.cli.options import Options
 from safegym.errors import ArgumentError
-from safegym.execution.arguments import Question
-from safegym.execution.runs import Placement
 from safegym.report.replay import failure_frames
-from safegym.studies.api import choose_among
-from safegym.studies.checkpoints import named_policies
-from safegym.studies.result import Result
+from safegym.studies.choose.checkpoints import named_policies
+from safegym.studies.result import StudyResult
+from safegym.studies.systems import LazySystem
 
 _confidence_flag = text_option("--confidence", "P", flags.SETTINGS["confidence"], "0.99", type=float)
 
 
-def _print(result: Result, options: Options, **more: Any) -> None:
+def _print(result: StudyResult, options: Options, **more: Any) -> None:
     hidden = ("points", "failed", *result._certificates)
     fields = {name: value for name, value in result.to_dict().items() if name not in hidden}
     click.echo(json.dumps(fields | more | {"summary": str(result)}) if options["as_json"] else result)
@@ -70,25 +68,15 @@ def choose(**options: Any) -> int:
     """
     policies = _policies(options)
     results.check_targets(options, *policies.values())
-    method = safegym.Episodes(**shared.given(options, "confidence", "budget", "episodes", "seconds", "require"))
-    question = Question(**shared.question_from(options), whole_episodes=True)
-
-    def system_of(policy: str) -> tuple[Any, object]:
-        return shared.system_from(options | {"policy": policy})
-
-    env = shared.env_makers(options)[0] if options["env"] and not options["server"] else None
+    systems = {
+        name: LazySystem(policy, functools.partial(shared.system_from, options | {"policy": policy}))
+        for name, policy in policies.items()
+    }
     is_zoo = any(shared.names_an_agent(options | {"policy": policy}) for policy in policies.values())
+    env = shared.env_makers(options)[0] if options["env"] and not (options["server"] or is_zoo) else None
+    settings = shared.given(options, "confidence", "budget", "episodes", "seconds", "require", "candidate", "margin")
     with shared.running(options) as running:
-        choice = choose_among(
-            None if is_zoo else env,
-            policies,
-            system_of,
-            question,
-            method,
-            Placement(**running),
-            options["candidate"],
-            options["margin"],
-        )
+        choice = safegym.choose(env, systems, **settings, **shared.question_from(options), **running)
     winner = options | {"policy": policies[choice.best]}
     choice = dataclasses.replace(choice, certificate=results.with_origin(choice.certificate, winner))
     _print(choice, options, episode_safety=choice.certificate.episode_safety, requirement=choice.requirement)
@@ -135,10 +123,7 @@ def envelope(**options: Any) -> int:
     settings = shared.given(options, "require", "budget", "confidence") | shared.question_from(options)
     with shared.running(options) as running:
         found = safegym.envelope(maker, policy, ranges, nominal=nominal, **settings, **running)
-    certificates = {name: getattr(found, name) for name in found._certificates}
-    found = dataclasses.replace(
-        found, **{key: one and results.with_origin(one, options) for key, one in certificates.items()}
-    )
+    found = found._with_certificates(lambda certificate: results.with_origin(certificate, options))
     _print(found, options, episode_safety=found.certificate and found.certificate.episode_safety)
     results.write(found, options, functools.partial(failure_frames, found, maker, policy))
     return results.INTERRUPTED if found.interrupted else int(found.ranges is None)

@@ -1,5 +1,6 @@
 """Running a command in a child process, so that an env which crashes, exits or hangs there is still reported."""
 
+import math
 import os
 import signal
 import subprocess
@@ -10,18 +11,19 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from safegym.execution.stalls import KEPT, POLL_SECONDS, StallTimer, describe_exit, hanging, timeout_error
-from safegym.helpers.heartbeat import Heartbeat, heartbeat
+from safegym.runtime.activity import StatusFile, report_to_parent
+from safegym.runtime.watchdog import KEPT, POLL_SECONDS, StallTimer, describe_exit, hanging, timeout_error
 
 FAILED = 2
-_VARIABLE = "SAFEGYM_HEARTBEAT"  # tells a child that it is one
+_VARIABLE = "SAFEGYM_STATUS_FILE"  # tells a child that it is one
 _SAME_INTERRUPT_SECONDS = 1.0
 _CLOSE_SECONDS = 3.0
 
 
 def _as_child(work: Callable[[], int], file: Path) -> int:
-    heartbeat.keep_in(file)
-    parent, interrupted_at = os.getppid(), -float("inf")
+    status_file = report_to_parent(file)
+    parent = os.getppid()
+    interrupted_at = -math.inf
 
     def interrupt(*_: object) -> None:
         nonlocal interrupted_at
@@ -40,7 +42,7 @@ def _as_child(work: Callable[[], int], file: Path) -> int:
     threading.Thread(target=leave_with_the_parent, daemon=True).start()
     status = work()
     sys.stdout.flush()
-    heartbeat.finish(status)
+    status_file.finish(status)
     return status
 
 
@@ -68,7 +70,7 @@ def supervised(work: Callable[[], int]) -> int:
     descriptor, name = tempfile.mkstemp(prefix="safegym-")
     os.close(descriptor)
     file = Path(name)
-    beat = Heartbeat(file)
+    status_file = StatusFile(file)
     child: _Fork | subprocess.Popen[bytes]
     if sys.platform == "linux":
         pid = os.fork()
@@ -78,14 +80,16 @@ def supervised(work: Callable[[], int]) -> int:
     else:
         child = subprocess.Popen([sys.executable, "-m", "safegym", *sys.argv[1:]], env=os.environ | {_VARIABLE: name})
     try:
-        return _watch(child, beat)
+        return _watch(child, status_file)
     finally:
-        beat.keep_in(None)  # Windows keeps a file that is mapped
+        del status_file  # Windows keeps a file that is mapped
         file.unlink()
 
 
-def _watch(child: "_Fork | subprocess.Popen[bytes]", beat: Heartbeat) -> int:
-    timer, failure, kill_at = StallTimer(), None, float("inf")
+def _watch(child: "_Fork | subprocess.Popen[bytes]", status_file: StatusFile) -> int:
+    timer = StallTimer()
+    failure = None
+    kill_at = math.inf
     interrupted_at: list[float] = []
 
     def pass_on(*_: object) -> None:
@@ -97,16 +101,18 @@ def _watch(child: "_Fork | subprocess.Popen[bytes]", beat: Heartbeat) -> int:
     signal.signal(signal.SIGTERM, pass_on)
     while (code := child.poll()) is None:
         time.sleep(0.02)
-        stalled = timer.seconds_stalled(beat.beats, hanging(beat))
-        if failure is None and stalled > (beat.timeout or float("inf")):
-            failure, kill_at = str(timeout_error(beat.timeout, hanging(beat))), time.monotonic() + _CLOSE_SECONDS
+        stalled = timer.seconds_without_a_step(status_file)
+        timeout = status_file.timeout
+        if failure is None and timeout and stalled > timeout:
+            failure = str(timeout_error(timeout, hanging(status_file)))
+            kill_at = time.monotonic() + _CLOSE_SECONDS
             child.terminate()
         # Compiled code that hangs never notices Ctrl-C.
         stuck = interrupted_at and min(stalled, time.monotonic() - interrupted_at[0]) > 3 * _CLOSE_SECONDS
         if time.monotonic() > kill_at or stuck:
             child.kill()
-    if failure is None and beat.exit_status is not None:
-        return beat.exit_status
-    died = f"The process {describe_exit(code)} {beat.where()}, before there was a result. {KEPT}"
+    if failure is None and status_file.exit_status is not None:
+        return status_file.exit_status
+    died = f"The process {describe_exit(code)} {status_file.where()}, before there was a result. {KEPT}"
     print(f"Error: {failure or died}", file=sys.stderr)
     return FAILED

@@ -10,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
+from safegym.draws.chunks import DrawChunk, DrawRoute
 from safegym.draws.draws import Draws
 from safegym.draws.histories import Outcomes, shown
-from safegym.draws.samples import VISITED_STEPS, count_columns
+from safegym.draws.samples import count_columns
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import rows_of
-from safegym.helpers.heartbeat import heartbeat
-from safegym.helpers.validation import Array, show_state
+from safegym.introspection.copies import copies_of, copy_env
+from safegym.introspection.generators import position, positions
 from safegym.policies.base import Memory
+from safegym.problem.problem import VISITED_STEPS
 from safegym.problem.rule import FAILED, GOES_ON, TRUNCATED, UNSETTLED, is_cut_short
 from safegym.problem.steps import Step
-from safegym.sampling.chunks import Chunk, Columns, Route
-from safegym.sampling.live import LiveProblem
-from safegym.simulators.copies import copies_of, copy_env
-from safegym.simulators.noise import draw_seed, position, positions
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.single import SingleEnv
+from safegym.stats.seeds import draw_seed
+from safegym.utils.arrays import rows_of
+from safegym.utils.validation import Array, Columns, show_state
 
 _START_ATTEMPTS = 1000
 
@@ -33,7 +34,7 @@ _START_ATTEMPTS = 1000
 class Episode:
     """One run of the policy, and the moment of it that was chosen."""
 
-    handle: SingleEnv
+    single: SingleEnv
     seed: int
     seed_step: Callable[..., None] | None  # seeds the generators that others may draw from between steps
     states: list[Array]
@@ -49,31 +50,31 @@ class Episode:
     snapshots: Iterator[SingleEnv] | None = None
 
 
-def begin(live: LiveProblem, route: Route, handle: SingleEnv, seed: int) -> tuple[Episode, Step]:
+def begin(live: LiveEnvs, route: DrawRoute, single: SingleEnv, seed: int) -> tuple[Episode, Step]:
     """Start the episode that `seed` fixes."""
     if route.outside_noise:
-        live.noise.step_seeder(handle.env, seed)(1)
-    step = handle.reset(seed)
-    seed_step = live.noise.step_seeder(handle.env, seed) if route.outside_noise else None
-    return Episode(handle, seed, seed_step, [step.state]), step
+        live.noise.step_seeder(single.env, seed)(1)
+    step = single.reset(seed)
+    seed_step = live.noise.step_seeder(single.env, seed) if route.outside_noise else None
+    return Episode(single, seed, seed_step, [step.state]), step
 
 
-def advance(episode: Episode, action: Any) -> Step:
+def advance(live: LiveEnvs, episode: Episode, action: Any) -> Step:
     """Take a step whose noise the episode's seed fixes."""
-    heartbeat.at(episode.states[-1])
+    live.activity.at(episode.states[-1])
     episode.actions.append(copy.copy(action))
     if episode.seed_step:
         episode.seed_step(2, len(episode.actions))
-    step = episode.handle.step(action)
+    step = episode.single.step(action)
     episode.states.append(step.state)
     return step
 
 
-def replay(live: LiveProblem, route: Route, episode: Episode, steps: int) -> None:
+def replay(live: LiveEnvs, route: DrawRoute, episode: Episode, steps: int) -> None:
     """Play the first steps of an episode again, and refuse an env that does not repeat them."""
-    again, _ = begin(live, route, episode.handle, episode.seed)
+    again, _ = begin(live, route, episode.single, episode.seed)
     for action in episode.actions[:steps]:
-        advance(again, copy.copy(action))
+        advance(live, again, copy.copy(action))
     if not np.allclose(again.states[-1], episode.states[steps], rtol=1e-6, atol=1e-9, equal_nan=True):
         raise ArgumentError(
             f"{live.problem.identity['id']} cannot be brought back to a state: the same seed and {steps} actions "
@@ -84,14 +85,14 @@ def replay(live: LiveProblem, route: Route, episode: Episode, steps: int) -> Non
 
 
 def _begin_safely(
-    live: LiveProblem, route: Route, handle: SingleEnv, rng: np.random.Generator, draws: Draws
+    live: LiveEnvs, route: DrawRoute, single: SingleEnv, rng: np.random.Generator, draws: Draws
 ) -> tuple[Episode, Any]:
     for _ in range(_START_ATTEMPTS):
-        episode, step = begin(live, route, handle, draw_seed(rng))
+        episode, step = begin(live, route, single, draw_seed(rng))
         draws.counts["starts"] += 1
         if not live.problem.rule.outcome_at_start(step):
-            episode.history = shown(0, handle, step)
-            return episode, live.seen(handle, step)
+            episode.history = shown(0, single, step)
+            return episode, live.seen(single, step)
         draws.counts["redrawn"] += 1
     raise ArgumentError(
         f"None of {_START_ATTEMPTS} episodes began safely; one began at {show_state(episode.states[0])}, and a "
@@ -99,25 +100,25 @@ def _begin_safely(
     )
 
 
-def _choose_this_moment(live: LiveProblem, route: Route, episode: Episode, observation: Any, memory: Memory) -> None:
+def _choose_this_moment(live: LiveEnvs, route: DrawRoute, episode: Episode, observation: Any, memory: Memory) -> None:
     episode.moment, episode.history_then = len(episode.actions), episode.history
     episode.observation, episode.memory = copy.deepcopy(observation), live.policy.branch(memory)
-    episode.snapshots = copies_of(copy_env(episode.handle)) if route.kind == "snapshot" else None
+    episode.snapshots = copies_of(copy_env(episode.single)) if route.kind == "snapshot" else None
 
 
 def _run_episodes(
-    live: LiveProblem,
-    route: Route,
+    live: LiveEnvs,
+    route: DrawRoute,
     count: int,
     rng: np.random.Generator,
     draws: Draws,
     outcomes: Outcomes,
     choose: bool,
 ) -> list[Episode]:
-    begun = [_begin_safely(live, route, handle, rng, draws) for handle in live.handles(count)]
+    begun = [_begin_safely(live, route, single, rng, draws) for single in live.singles(count)]
     episodes, observations = [episode for episode, _ in begun], [observation for _, observation in begun]
     running, memory, rule = episodes, None, live.problem.rule
-    before = [position(episode.handle.base.np_random) for episode in episodes]
+    before = [position(episode.single.base.np_random) for episode in episodes]
     while running:
         for slot, episode in enumerate(running):
             # Replacing the choice with probability 1/n leaves each of the n moments equally likely.
@@ -129,16 +130,16 @@ def _run_episodes(
         draws.spend(len(running))
         going_on, observations = [], []
         for slot, episode in enumerate(running):
-            step = advance(episode, actions[slot])
+            step = advance(live, episode, actions[slot])
             episode.ending = rule.ending(step)
-            episode.history = outcomes.note(episode.history, episode.handle, step, episode.ending, None, own=True)
+            episode.history = outcomes.note(episode.history, episode.single, step, episode.ending, None, own=True)
             if rule.margin and not choose:
                 episode.margins.append(rule.margin(step))
             if episode.ending == GOES_ON and len(episode.actions) < (live.time_limit or VISITED_STEPS):
                 going_on.append(slot)
-                observations.append(live.seen(episode.handle, step))
+                observations.append(live.seen(episode.single, step))
         running, memory = [running[slot] for slot in going_on], rows_of(memory, going_on)
-    draws.counts["noisy"] += before != [position(episode.handle.base.np_random) for episode in episodes]
+    draws.counts["noisy"] += before != [position(episode.single.base.np_random) for episode in episodes]
     _count_episodes(draws, np.array([episode.ending or TRUNCATED for episode in episodes]))
     return episodes
 
@@ -150,22 +151,22 @@ def _count_episodes(draws: Draws, endings: Array) -> None:
     draws.counts["unfinished_episodes"] += int(np.sum(endings == GOES_ON))
 
 
-def _return_to(live: LiveProblem, route: Route, episode: Episode, rng: np.random.Generator, draws: Draws) -> SingleEnv:
-    """A handle at the episode's chosen moment, with fresh noise ahead of it."""
+def _return_to(live: LiveEnvs, route: DrawRoute, episode: Episode, rng: np.random.Generator, draws: Draws) -> SingleEnv:
+    """A single at the episode's chosen moment, with fresh noise ahead of it."""
     if episode.snapshots is not None:
-        handle = next(episode.snapshots)  # copies share their generators, which never go back
+        single = next(episode.snapshots)  # copies share their generators, which never go back
     else:
-        handle = episode.handle
+        single = episode.single
         draws.spend(episode.moment)
         replay(live, route, episode, episode.moment)
-        live.noise.seed_env(handle.env, rng.spawn(1)[0], and_globals=route.outside_noise)
-    handle.restart_clock()
-    return handle
+        live.noise.seed_env(single.env, rng.spawn(1)[0], and_globals=route.outside_noise)
+    single.restart_clock()
+    return single
 
 
 def _draw_from(
-    live: LiveProblem,
-    route: Route,
+    live: LiveEnvs,
+    route: DrawRoute,
     chosen: dict[int, Episode],
     n_draws: int,
     rng: np.random.Generator,
@@ -176,9 +177,9 @@ def _draw_from(
     histories: dict[int, int] = {}
     from_start = live.problem.states_kind == "initial"
 
-    def on_step(handle: SingleEnv, row: int, step: Step, ending: int) -> None:
+    def on_step(single: SingleEnv, row: int, step: Step, ending: int) -> None:
         index, draw = divmod(row, n_draws)
-        histories[row] = outcomes.note(histories[row], handle, step, ending, index, own=from_start and draw == 0)
+        histories[row] = outcomes.note(histories[row], single, step, ending, index, own=from_start and draw == 0)
 
     for draw in range(n_draws):
         running, memories = [], []
@@ -189,18 +190,18 @@ def _draw_from(
             histories[row] = episode.history_then
         observations = [copy.deepcopy(episode.observation) for episode in chosen.values()]
         memory = None if memories[0] is None else np.concatenate([one for one in memories if one is not None])
-        watched = [] if draws.counts["noisy"] else [handle.base.np_random for handle, _, _ in running]
+        watched = [] if draws.counts["noisy"] else [single.base.np_random for single, _, _ in running]
         before = list(map(position, watched))
         draws.run_horizon(running, observations, memory, on_step)
         draws.counts["noisy"] += before != list(map(position, watched))
 
 
 def sample(
-    live: LiveProblem, route: Route, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
+    live: LiveEnvs, route: DrawRoute, chunk: DrawChunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
 ) -> Columns:
     """Draw a chunk's states and their successors. To fit on visited states, every moment is an example instead."""
-    for handle in live.handles(min(route.copies, chunk.n_states)):
-        live.noise.seed_env(handle.env, noise_rng.spawn(1)[0])
+    for single in live.singles(min(route.copies, chunk.n_states)):
+        live.noise.seed_env(single.env, noise_rng.spawn(1)[0])
     draws, outcomes, states, windows = Draws(live, chunk), Outcomes(), [], []
     every_moment = chunk.examples and live.problem.states_kind == "visited"
     outside_before = positions(live.noise.generators())
@@ -233,7 +234,7 @@ def _least_ahead(values: Array, horizon: int) -> Array:
     return least
 
 
-def _windows(live: LiveProblem, episode: Episode) -> Columns:
+def _windows(live: LiveEnvs, episode: Episode) -> Columns:
     """Every moment of an episode with what followed it. A model may learn from them all."""
     path, horizon = np.array(episode.states), live.problem.horizon
     length = len(path) - 1

@@ -1,34 +1,26 @@
 """Reaching many states at once in an env's native vector env, where every draw is one sub-env."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
+from safegym.draws.chunks import DrawChunk, DrawRoute
 from safegym.draws.draws import Draws
 from safegym.draws.memory import starting_memory, starts_of
-from safegym.helpers.arrays import rows_of
-from safegym.helpers.heartbeat import heartbeat
-from safegym.helpers.validation import Array
+from safegym.introspection.generators import position, positions
 from safegym.policies.actions import checked_actions
 from safegym.policies.base import Memory
 from safegym.problem.rule import GOES_ON
 from safegym.problem.steps import Step
-from safegym.sampling.chunks import Chunk, Columns, Route
-from safegym.sampling.live import LiveProblem
 from safegym.simulators.adapters import adapter_for
-from safegym.simulators.noise import draw_seed, position, positions
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.states import vector_states
+from safegym.stats.seeds import draw_seed
+from safegym.utils.arrays import rows_of
+from safegym.utils.validation import Array, Columns
 
 
-@functools.cache
-def _keep_freed_memory() -> None:
-    # glibc returns freed blocks to the system until it has seen a large one freed. Without this, every
-    # temporary array is paged in anew, which can triple the time.
-    np.empty(30 << 20, dtype=np.uint8)
-
-
-def reset_to(live: LiveProblem, env: Any, starts: Array, seed: int) -> Any:
+def reset_to(live: LiveEnvs, env: Any, starts: Array, seed: int) -> Any:
     """Put each sub-env at its start, and return the observations."""
     adapter = adapter_for(env.unwrapped)
     observations, _ = env.reset(seed=seed, options=None if adapter else {"state": starts.copy(order="K")})
@@ -38,7 +30,7 @@ def reset_to(live: LiveProblem, env: Any, starts: Array, seed: int) -> Any:
     return observations
 
 
-def vector_step(live: LiveProblem, env: Any, actions: Array, rows: Any = slice(None)) -> Step:
+def vector_step(live: LiveEnvs, env: Any, actions: Array, rows: Any = slice(None)) -> Step:
     """Step every sub-env, and return what some rows did. The `info` of a vector env is never read."""
     observations, rewards, terminated, truncated, _ = env.step(actions)
     if live.problem.features == "env":
@@ -49,22 +41,21 @@ def vector_step(live: LiveProblem, env: Any, actions: Array, rows: Any = slice(N
     return Step(*fields, {}, states[rows], batched=True, env=env)  # type: ignore[misc,call-arg]
 
 
-def vector_actions(live: LiveProblem, observations: Array, memory: Memory) -> tuple[Array, Memory]:
+def vector_actions(live: LiveEnvs, observations: Array, memory: Memory) -> tuple[Array, Memory]:
     """The policy's actions for stacked observations."""
     actions, memory = live.policy.act(observations, memory)
     return checked_actions(actions, live.action_space, observations), memory
 
 
 def sample(
-    live: LiveProblem, route: Route, chunk: Chunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
+    live: LiveEnvs, route: DrawRoute, chunk: DrawChunk, states_rng: np.random.Generator, noise_rng: np.random.Generator
 ) -> Columns:
     """Draw a chunk's states and their successors. A sub-env that has finished is stepped on, and ignored."""
-    _keep_freed_memory()
     states = starts_of(live, chunk, states_rng)
     # A coordinate at a time in memory, which is how vector envs and the bases work on them.
     with_memory = np.repeat(np.ascontiguousarray(states.T), chunk.n_draws, axis=1).T
     starts = with_memory[:, : live.problem.dimension]
-    heartbeat.at(states[0], others=len(states) - 1)
+    live.activity.at(states[0], len(states))
     env, draws, seed = live.vector_env(len(starts)), Draws(live, chunk), draw_seed(noise_rng)
     if not route.pure:
         live.noise.seed_env(env, noise_rng)
@@ -74,7 +65,7 @@ def sample(
     others_before, own_before = positions(others), position(env.np_random)
     alive: Any = slice(None)
     for steps_left in reversed(range(live.problem.horizon)):
-        heartbeat.at(states[0], others=len(states) - 1)
+        live.activity.at(states[0], len(states))
         chosen, memory = vector_actions(live, observations, memory)
         if len(chosen) == len(starts):
             actions = chosen

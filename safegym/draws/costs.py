@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 
 @dataclass(frozen=True)

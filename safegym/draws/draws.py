@@ -6,24 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from safegym.draws.chunks import DrawChunk
 from safegym.draws.samples import Batch, example_columns, summarise
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import rows_of
-from safegym.helpers.heartbeat import heartbeat
-from safegym.helpers.validation import Array
 from safegym.policies.base import Memory
 from safegym.problem.rule import FAILED, GOES_ON, UNSETTLED, is_cut_short
 from safegym.problem.sets import SetWithMemory
 from safegym.problem.steps import Step
-from safegym.sampling.chunks import Chunk, Columns
-from safegym.sampling.live import LiveProblem
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.single import SingleEnv
+from safegym.utils.arrays import rows_of
+from safegym.utils.validation import Array, Columns
 
 
 class Draws:
     """Has a row for each draw, state after state, which is filled in as the draw goes on."""
 
-    def __init__(self, live: LiveProblem, chunk: Chunk) -> None:
+    def __init__(self, live: LiveEnvs, chunk: DrawChunk) -> None:
         self._live, self._chunk, self._rule = live, chunk, live.problem.rule
         count, dimension = chunk.n_states * chunk.n_draws, live.problem.dimension
         self.successors = np.empty((count, dimension), order="F")  # the bases read a coordinate at a time
@@ -64,22 +63,22 @@ class Draws:
         memory: Memory,
         on_step: Callable[[SingleEnv, int, Step, int], None] | None = None,
     ) -> None:
-        """Step each (handle, row, start) side by side, until it ends or the horizon does."""
+        """Step each (single, row, start) side by side, until it ends or the horizon does."""
         live = self._live
         for steps_left in reversed(range(live.problem.horizon)):
-            heartbeat.at(running[0][2])
+            live.activity.at(running[0][2])
             actions, memory = live.act(observations, memory)
             self.spend(len(running))
             going_on, observations = [], []
-            for slot, (handle, row, start) in enumerate(running):
-                heartbeat.at(start)
-                step = handle.step(actions[slot])
+            for slot, (single, row, start) in enumerate(running):
+                live.activity.at(start)
+                step = single.step(actions[slot])
                 ending = self.note(row, step, steps_left)
                 if on_step:
-                    on_step(handle, row, step, ending)
+                    on_step(single, row, step, ending)
                 if ending == GOES_ON and steps_left:
                     going_on.append(slot)
-                    observations.append(live.seen(handle, step))
+                    observations.append(live.seen(single, step))
             if not going_on:
                 return
             running, memory = [running[slot] for slot in going_on], rows_of(memory, going_on)

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from safegym.problem.steps import Step
-from safegym.sampling.chunks import Columns
 from safegym.simulators.single import SingleEnv
+from safegym.utils.validation import Columns
 
 _MOST_A_CHUNK, _MOST_KEPT = 8192, 300_000
 
@@ -34,9 +34,9 @@ def _joined(history: int, *more: object) -> int:
     return int.from_bytes(hashlib.blake2b(repr((history, *more)).encode(), digest_size=7).digest())
 
 
-def shown(history: int, handle: SingleEnv, step: Step) -> int:
+def shown(history: int, single: SingleEnv, step: Step) -> int:
     """A history with what the env has just shown. The base env's observation is taken, which has no sensor noise."""
-    return _joined(history, checksum(handle.tap.last[0]), checksum(step.state), bool(step.terminated))
+    return _joined(history, checksum(single.tap.last[0]), checksum(step.state), bool(step.terminated))
 
 
 class Outcomes:
@@ -47,7 +47,7 @@ class Outcomes:
         self._between_draws: dict[tuple[int, int], int] = {}
         self.varied = 0
 
-    def note(self, history: int, handle: SingleEnv, step: Step, ending: int, state_index: int | None, own: bool) -> int:
+    def note(self, history: int, single: SingleEnv, step: Step, ending: int, state_index: int | None, own: bool) -> int:
         """Keep a step, and return the history after it.
 
         Args:
@@ -55,7 +55,7 @@ class Outcomes:
             own: Whether the step is on the one path that stands for its episode.
         """
         cause = _joined(history, checksum(step.action))
-        effect = shown(cause + ending, handle, step)
+        effect = shown(cause + ending, single, step)
         if own and len(self._between_episodes) < _MOST_A_CHUNK:
             self._between_episodes.append((cause, effect))
         if state_index is not None and not self.varied:

@@ -6,20 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from safegym.draws.chunks import DrawChunk
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import same
-from safegym.helpers.heartbeat import heartbeat
-from safegym.helpers.validation import Array
 from safegym.policies.base import Memory
 from safegym.policies.pid import PID
 from safegym.policies.pid_memory import INTEGRAL, MemoryRange, Term, coordinates_of, names_of_terms, terms_of
 from safegym.problem.names import listed
+from safegym.problem.problem import Problem
 from safegym.problem.rule import GOES_ON
 from safegym.problem.sets import Box
-from safegym.sampling.chunks import Chunk
-from safegym.sampling.live import LiveProblem
-from safegym.sampling.problem import Problem
-from safegym.simulators.noise import draw_seed
+from safegym.simulators.live import LiveEnvs
+from safegym.stats.seeds import draw_seed
+from safegym.utils.arrays import same
+from safegym.utils.validation import Array
 
 _LONGEST_TRIAL = 200
 _LEAST_TRIALS = 5
@@ -58,14 +57,14 @@ def draw_starts(problem: Problem, memory: MemoryRange | None, rng: np.random.Gen
     return np.hstack([states, memory.box.sample(rng, count)])
 
 
-def starts_of(live: LiveProblem, chunk: Chunk, rng: np.random.Generator) -> Array:
+def starts_of(live: LiveEnvs, chunk: DrawChunk, rng: np.random.Generator) -> Array:
     """The states of a chunk, which are drawn now unless the method chose them."""
     if chunk.states is not None:
         return chunk.states
     return draw_starts(live.problem, chunk.memory, rng, chunk.n_states)
 
 
-def starting_memory(live: LiveProblem, chunk: Chunk, observations: Any, starts: Array) -> Memory:
+def starting_memory(live: LiveEnvs, chunk: DrawChunk, observations: Any, starts: Array) -> Memory:
     """The policy's memory for draws from these starts, where the envs show these observations."""
     if chunk.memory is None:
         return None
@@ -73,7 +72,7 @@ def starting_memory(live: LiveProblem, chunk: Chunk, observations: Any, starts: 
     return chunk.memory.memory_at(live.policy, observations, starts[:, live.problem.dimension :])
 
 
-def memory_terms(live: LiveProblem, rng: np.random.Generator) -> tuple[list[Term], list[str]]:
+def memory_terms(live: LiveEnvs, rng: np.random.Generator) -> tuple[list[Term], list[str]]:
     """The coordinates of the PID's memory in this env, and their names. It takes resets, and no step."""
     pid = live.policy
     assert isinstance(pid, PID)
@@ -81,7 +80,7 @@ def memory_terms(live: LiveProblem, rng: np.random.Generator) -> tuple[list[Term
     noisy_sensor = False
     if pid.kd.any():
         [state] = live.problem.draw_states(rng, 1)
-        readings = [pid.errors([live.handle.reset(draw_seed(rng), state).obs]) for _ in range(4)]
+        readings = [pid.errors([live.single.reset(draw_seed(rng), state).obs]) for _ in range(4)]
         noisy_sensor = not all(same(readings[0], reading) for reading in readings)
     loops = errors.shape[1]
     terms = terms_of(pid, loops, noisy_sensor)
@@ -100,7 +99,7 @@ def given_range(terms: list[Term], names: list[str], box: Box) -> MemoryRange:
     return MemoryRange(terms, names, box)
 
 
-def check_trials_fit(live: LiveProblem, allowed_steps: int) -> None:
+def check_trials_fit(live: LiveEnvs, allowed_steps: int) -> None:
     """Give up before any step is spent if too few trial episodes fit into these steps."""
     needed = _LEAST_TRIALS * _longest_trial(live)
     if allowed_steps < needed:
@@ -110,11 +109,11 @@ def check_trials_fit(live: LiveProblem, allowed_steps: int) -> None:
         )
 
 
-def _longest_trial(live: LiveProblem) -> int:
+def _longest_trial(live: LiveEnvs) -> int:
     return min(_LONGEST_TRIAL, live.time_limit or _LONGEST_TRIAL)
 
 
-def _trial_starts(live: LiveProblem, rng: np.random.Generator) -> Iterator[Array]:
+def _trial_starts(live: LiveEnvs, rng: np.random.Generator) -> Iterator[Array]:
     """The memory fills most from the farthest starts, so every other trial begins at one while they last."""
     states = live.problem.draw_states(rng, _CANDIDATE_STARTS)
     extremes = np.ravel([states.argmin(axis=0), states.argmax(axis=0)], order="F")
@@ -124,19 +123,19 @@ def _trial_starts(live: LiveProblem, rng: np.random.Generator) -> Iterator[Array
         yield states[usual]
 
 
-def _memory_in_a_trial(live: LiveProblem, terms: list[Term], start: Array, seed: int, steps: int) -> list[Array]:
+def _memory_in_a_trial(live: LiveEnvs, terms: list[Term], start: Array, seed: int, steps: int) -> list[Array]:
     """The coordinates of the memory after each step that an episode survives."""
     pid = live.policy
     assert isinstance(pid, PID)
-    heartbeat.at(start)
-    step = live.handle.reset(seed, start)
+    live.activity.at(start)
+    step = live.single.reset(seed, start)
     memory = None
     seen = []
     for _ in range(steps):
-        heartbeat.at(step.state)
+        live.activity.at(step.state)
         actions, memory = live.act([step.obs], memory)
         live.trial_steps += 1
-        step = live.handle.step(actions[0])
+        step = live.single.step(actions[0])
         if live.problem.rule.ending(step) != GOES_ON:
             break
         assert memory is not None
@@ -145,7 +144,7 @@ def _memory_in_a_trial(live: LiveProblem, terms: list[Term], start: Array, seed:
 
 
 def measured_range(
-    live: LiveProblem, terms: list[Term], names: list[str], allowed_steps: int, rng: np.random.Generator
+    live: LiveEnvs, terms: list[Term], names: list[str], allowed_steps: int, rng: np.random.Generator
 ) -> MemoryRange:
     """The box around the memory of some trial episodes, a little widened."""
     last_step = live.trial_steps + allowed_steps

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from safegym.draws import by_episode, by_reset, by_vector
+from safegym.draws.chunks import DrawChunk, DrawRoute, RunChunks
 from safegym.draws.costs import Costs
 from safegym.draws.histories import count_differences
 from safegym.draws.memory import draw_starts
@@ -19,7 +20,6 @@ from safegym.draws.samples import (
     COUNTS,
     DRAW_CHOICES,
     MOST_EXAMPLES,
-    VISITED_STEPS,
     Examples,
     Interest,
     Reducer,
@@ -31,16 +31,15 @@ from safegym.draws.samples import (
     to_samples,
 )
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import MAX_STORED_NUMBERS, Array, check_sample_size
 from safegym.policies.pid_memory import MemoryRange
+from safegym.problem.problem import DEFAULT_BUDGET, VISITED_STEPS
 from safegym.problem.sets import SetWithMemory
-from safegym.sampling.chunks import Chunk, Columns, Route, RunChunks
-from safegym.sampling.live import LiveProblem
-from safegym.sampling.problem import DEFAULT_BUDGET
-from safegym.sampling.progress import progress_bar
+from safegym.runtime.progress import progress_bar
 from safegym.simulators.identity import Change
-from safegym.simulators.noise import stream
+from safegym.simulators.live import LiveEnvs
 from safegym.stats.independence import drift_chance
+from safegym.stats.seeds import rng_for
+from safegym.utils.validation import MAX_STORED_NUMBERS, Array, Columns, check_sample_size
 
 SHARED_NOISE = (
     "The env's seed drives noise that cannot be reseeded in mid-episode: a generator out of reach, or numbers drawn "
@@ -54,7 +53,7 @@ _TASKS = {
     "replay": by_episode.sample,
 }
 
-# Chunk sizes fix which seed a draw gets, so changing one changes the format of run folders.
+# DrawChunk sizes fix which seed a draw gets, so changing one changes the format of run folders.
 _PURE_DRAWS = 1 << 17  # with smaller arrays, threads spend their time passing the interpreter lock
 _VECTOR_DRAWS = 1 << 13
 _VECTOR_NUMBERS = 1 << 19
@@ -110,8 +109,8 @@ class Sampler(Source):
 
     def __init__(
         self,
-        live: LiveProblem,
-        route: Route,
+        live: LiveEnvs,
+        route: DrawRoute,
         run_chunks: RunChunks,
         seen: Seen,
         *,
@@ -178,12 +177,21 @@ class Sampler(Source):
         size, name = self._chunk_states(n_states, n_draws), f"{self._prefix}{stage}-{n_states}x{n_draws}"
         firsts = range(0, n_states, size)
 
-        def chunk(index: int, first: int) -> Chunk:
-            count, steps_left = min(size, n_states - first), self._budget - self.steps
-            chosen = None if states is None else states[first : first + count]
-            task = _TASKS[self._route.kind]
-            return Chunk(
-                task, self._seed, name, index, count, n_draws, examples, reduce, steps_left, chosen, memory=self._memory
+        def chunk(index: int, first: int) -> DrawChunk:
+            count = min(size, n_states - first)
+            return DrawChunk(
+                draw=_TASKS[self._route.kind],
+                route=self._route,
+                seed=self._seed,
+                stage=name,
+                index=index,
+                n_states=count,
+                n_draws=n_draws,
+                examples=examples,
+                reduce=reduce,
+                step_limit=self._budget - self.steps,
+                states=None if states is None else states[first : first + count],
+                memory=self._memory,
             )
 
         with (
@@ -282,7 +290,7 @@ class Sampler(Source):
     def free_states(self, purpose: str, count: int) -> Array | None:
         if not self._problem.sets_states:
             return None
-        rng = stream(self._seed, self._prefix + purpose)
+        rng = rng_for(self._seed, self._prefix + purpose)
         with self._live.noise.borrowed():
             self._live.noise.seed_outside(rng.spawn(1)[0])
             return draw_starts(self._problem, self._memory, rng, count)
@@ -323,7 +331,7 @@ class Sampler(Source):
         states = pool[: count - pairs]
         if picks:
             chances = interest(examples, pool)
-            states = pool[stream(self._seed, "picks").choice(len(pool), count - pairs, p=chances / chances.sum())]
+            states = pool[rng_for(self._seed, "picks").choice(len(pool), count - pairs, p=chances / chances.sum())]
         parts = [
             *self._chunks("refit", pairs, 2, examples=True, states=states[:pairs]),
             *self._chunks("refit", count - 2 * pairs, 1, examples=True, states=states[pairs:]),

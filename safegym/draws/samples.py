@@ -6,13 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.problem.sets import SafeSet
-from safegym.sampling.chunks import Columns
+from safegym.utils.validation import Array, Columns
 
 MOST_EXAMPLES = 100_000
 DRAW_CHOICES = (1, 2, 3, 5, 8, 12, 20, 30, 45, 70, 100, 140, 200, 300, 450, 700, 1000, 2000)
-VISITED_STEPS = 1000  # where an env has no time limit, an episode ends after this many steps
 
 # What a chunk counts beside its draws, each as a column of one number.
 COUNTS = (

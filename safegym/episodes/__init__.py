@@ -1,1 +1,1 @@
-"""Whole episodes: their record, the one loop that runs them, and the replay check."""
+"""Whole episodes: their records, the two loops that run them, the stream that yields them, and the replay check."""

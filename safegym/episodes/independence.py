@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from safegym.episodes.records import EpisodeRecords
-from safegym.episodes.tasks import first_states
-from safegym.helpers.validation import Array
 from safegym.stats.independence import cluster_chance, cycle_chance, drift_chance, is_far_above
+from safegym.utils.validation import Array
 
 DOUBTED = 1e-3 / 4  # a run whose episodes are independent falls below this once in a thousand, in any of the tests
 REFUSED = 1e-7
@@ -69,7 +68,7 @@ class Repeats:
         if not lengths.any():
             return False
         last_moments = records.states[(np.cumsum(lengths) - 1).clip(0)] * (lengths > 0)[:, None]
-        starts = _keys(first_states(records)[:count])
+        starts = _keys(records.first_states()[:count])
         wholes = _keys(np.column_stack([starts, last_moments, lengths, returns, outcomes]))
         self._starts = np.append(self._starts, starts)
         self._wholes = np.append(self._wholes, wholes)
@@ -116,8 +115,8 @@ def hides_last_states(records: EpisodeRecords) -> bool:
         return False
     ends = np.cumsum(records.lengths)
     with np.errstate(invalid="ignore"):
-        moves = np.abs(np.delete(np.diff(records.states[:], axis=0), ends[(ends > 0) & (ends < ends[-1])] - 1, axis=0))
-        starts = first_states(records)
+        moves = np.abs(np.delete(np.diff(records.states, axis=0), ends[(ends > 0) & (ends < ends[-1])] - 1, axis=0))
+        starts = records.first_states()
         low, high = starts.min(axis=0), starts.max(axis=0)
         slack = (high - low) * 3 / len(starts) ** 0.5
         for ended in records.trace.flags.T & (records.lengths > 1):

@@ -1,16 +1,15 @@
-"""The record of some episodes, which live runs and logs share, and where a method gets them."""
+"""The records of some episodes, which live runs and logs share."""
 
 import dataclasses
-from abc import ABC, abstractmethod
-from collections.abc import Generator, Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from safegym.helpers.validation import Array
-from safegym.problem.rule import ENDING, GOES_ON, UNKNOWN
-from safegym.problem.sets import SafeSet
-from safegym.sampling.problem import DEFAULT_BUDGET
+from safegym.problem.rule import ENDING, GOES_ON
+from safegym.utils.validation import Array
 
+_STEPS_IN_A_PART = 1 << 18
 # The name of each label in a run folder's chunk.
 _STORED_LABELS = {"seed": "seeds", "start": "starts", "slot": "slots"}
 
@@ -35,8 +34,7 @@ class EpisodeRecords:
     """Episodes in order of index, each up to its first failure. A moment is a state at which the policy acted.
 
     Attributes:
-        states: The state at each moment, episode after episode. Those of a batched env may be in single precision,
-            and in a whole chunk they are `TapedRows`, of which `part` gives an array.
+        states: The state at each moment, episode after episode. Those of a batched env may be in single precision.
         margins: For each moment, how far the step taken there was from failing. NaN where that is not known.
         lengths, outcomes, returns: For each episode, its moments, how and why it ended, and its summed reward.
         labels: For each episode, columns that tell how to find it again, such as its `seed`.
@@ -49,6 +47,12 @@ class EpisodeRecords:
     returns: Array
     labels: Mapping[str, Array] = dataclasses.field(default_factory=dict)
     trace: Trace | None = None
+
+    @staticmethod
+    def empty() -> "EpisodeRecords":
+        """The records of no episode."""
+        none = np.empty(0, dtype=int)
+        return EpisodeRecords(np.empty((0, 0)), np.empty(0), lengths=none, outcomes=none, returns=none)
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -83,6 +87,20 @@ class EpisodeRecords:
             trace,
         )
 
+    def parts(self, count: int) -> Iterator["EpisodeRecords"]:
+        """The first `count` episodes, in parts that an estimator can work on in little memory."""
+        for first, last in blocks_of(self.lengths[:count], _STEPS_IN_A_PART):
+            yield self.part(first, last)
+
+    def first_states(self) -> Array:
+        """The state that each episode began at. That of one which failed there is NaN, unless there is a trace."""
+        starts = np.full((len(self), self.states.shape[1]), np.nan)
+        if self.trace:
+            starts[:] = self.trace.last_states
+        acted = self.lengths > 0
+        starts[acted] = self.states[(np.cumsum(self.lengths) - self.lengths)[acted]]
+        return starts
+
     def with_labels(self, **labels: Array) -> "EpisodeRecords":
         """The records with more labels."""
         return dataclasses.replace(self, labels={**self.labels, **labels})
@@ -108,69 +126,10 @@ class EpisodeRecords:
         return EpisodeRecords(columns["states"], columns["margins"], lengths, outcomes, returns, labels, trace)
 
 
-@dataclasses.dataclass(frozen=True)
-class Limits:
-    """Where a run of episodes stops: at the first of these, or with none at the default budget.
-
-    Attributes:
-        may_stop_early: Whether the method may stop before any of them, as it does for a requirement.
-        may_widen: Whether wider limits may follow, as in a study. No forecast is fitted until one asks for it.
-    """
-
-    budget: int | None = None
-    episodes: int | None = None
-    seconds: float | None = None
-    may_stop_early: bool = False
-    may_widen: bool = False
-
-    @property
-    def steps(self) -> int | None:
-        """The budget that is in force."""
-        return self.budget or (None if self.episodes or self.seconds else DEFAULT_BUDGET)
-
-    @property
-    def fixed_count(self) -> int | None:
-        """The number of episodes, if that is decided before any is seen."""
-        return None if self.budget or self.seconds or self.may_stop_early else self.episodes
-
-
-class EpisodeSource(ABC):
-    """Where a method gets whole episodes, as an unbroken run in order of index.
-
-    Attributes:
-        kinds: Each named kind of failure, and its bit in an outcome.
-        horizon: None leaves it to the length of the episodes.
-        stopped_by: `"limit"`, `"interrupt"`, `"clock"` or `"requirement"`.
-        is_complete: Whether these are all the episodes that there will ever be, as in a log.
-    """
-
-    safe_set: SafeSet
-    dimension: int
-    horizon: int | None
-    kinds: Mapping[str, int] = {}
-    stopped_by = "limit"
-    is_complete = False
-
-    @abstractmethod
-    def episodes(self, limits: Limits) -> Generator[EpisodeRecords, None, None]:
-        """Some episodes at a time, until the first of the limits."""
-
-    @abstractmethod
-    def fitting_count(self, lengths: Array, share: float) -> int | None:
-        """How many of the first episodes hold `share` of the run, if those with these `lengths` are enough."""
-
-    def why_none_is_known(self, endings: Array) -> str:
-        """The refusal, where no episode's outcome is known."""
-        if np.any(endings == UNKNOWN):
-            return (
-                "The env resets itself inside step, so the last observation of each episode is lost, and the failure "
-                "condition needs it. Put it in info['final_obs'], or state the failure by reward, terminated or info."
-            )
-        return (
-            "No episode was over within the limit. Raise the budget or the seconds, or give the env a time limit "
-            "(max_episode_steps). A batched env needs enough for one whole episode of each slot."
-        )
-
-    def fixed_count(self, limits: Limits) -> int | None:
-        """The number of episodes that was decided on before any of this source's was seen, if one was."""
-        return limits.fixed_count
+def blocks_of(lengths: Array, steps: int) -> Iterator[tuple[int, int]]:
+    """The first and the last index of runs of episodes that have about this many steps each."""
+    blocks = np.cumsum(lengths) // steps
+    edges = [0, *(np.flatnonzero(np.diff(blocks)) + 1), len(lengths)]
+    for first, last in itertools.pairwise(edges):
+        if last > first:
+            yield first, last

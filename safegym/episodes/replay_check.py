@@ -1,33 +1,30 @@
-"""The one check that earns every shortcut: some sampled episodes are run again, each alone, in the plain loop.
+"""The one check that verifies every optimisation: some sampled episodes are run again, each alone, in the plain loop.
 
 The env is given the recorded actions, so that rounding cannot grow. The policy and the condition see the steps that
 follow, and every one of them must agree with the record.
 """
 
-import contextlib
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from safegym.episodes.loop import Allowance, run_episodes
 from safegym.episodes.records import EpisodeRecords
 from safegym.episodes.routes import EpisodeRoute
-from safegym.episodes.separate_slots import SeparateSlots
-from safegym.episodes.tasks import first_seed, first_states, prepare, work_for
-from safegym.helpers.arrays import in_library_of, is_tensor, mapped, to_numpy
-from safegym.helpers.validation import Array
+from safegym.episodes.seeding import first_seed, prepare
+from safegym.episodes.separate_envs import SeparateEnvs
+from safegym.episodes.simulator import StepBudget
 from safegym.policies.actions import same_actions
 from safegym.policies.base import Memory, Policy, stack
+from safegym.problem.problem import Problem
 from safegym.problem.rule import GOES_ON
-from safegym.sampling.chunks import Chunk, Columns, Route
-from safegym.sampling.live import LiveProblem
-from safegym.simulators.carried import Carried
-from safegym.simulators.single import SingleEnv
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.states import flat_state
+from safegym.stats.seeds import rng_for
+from safegym.utils.arrays import in_library_of, is_tensor, mapped, to_numpy
+from safegym.utils.validation import Array
 
-_AGES = (1.0, 0.65, 0.3)  # as shares of the run's episodes
 _NUDGES = 16
 _STEPS_BEFORE_ROUNDING_GROWS = 3
 
@@ -62,7 +59,7 @@ def _shaped_like(action: Any, numbers: Array) -> Any:
     return mapped(filled, dict(sorted(action.items())) if isinstance(action, Mapping) else action)
 
 
-class Prompted(Policy):
+class RecordedActions(Policy):
     """Lets a policy act, and hands the env the recorded action in its place. None leaves the policy's own."""
 
     def __init__(self, policy: Policy, actions: Array | None) -> None:
@@ -100,142 +97,137 @@ class Prompted(Policy):
         return None
 
 
-def _first_difference(again: EpisodeRecords, recorded: EpisodeRecords, compares_rewards: bool) -> int | None:
+def first_difference(again: EpisodeRecords, recorded: EpisodeRecords, problem: Problem) -> int | None:
     """The first step at which a replay, which may have been cut short, departs from the record. 0 is the reset."""
     assert again.trace is not None
-    if not _same_states(first_states(again), first_states(recorded)) and (recorded.trace or recorded.lengths[0]):
+    has_a_start = recorded.trace or recorded.lengths[0]
+    if has_a_start and not _same_states(again.first_states(), recorded.first_states()):
         return 0
+
     count = int(min(again.lengths[0], recorded.lengths[0]))
-    paths = [np.vstack([one.states, *([one.trace.last_states] if one.trace else [])]) for one in (again, recorded)]
-    shared = min(map(len, paths))
+    states = np.vstack([again.states, again.trace.last_states])
+    recorded_states = np.vstack([recorded.states, recorded.trace.last_states]) if recorded.trace else recorded.states
+    shared = min(len(states), len(recorded_states))
     differs = np.zeros(count + 1, dtype=bool)
-    differs[:shared] = ~np.isclose(paths[0][:shared], paths[1][:shared], 1e-6, 1e-7, equal_nan=True).all(axis=1)
+    differs[:shared] = ~np.isclose(states[:shared], recorded_states[:shared], 1e-6, 1e-7, equal_nan=True).all(axis=1)
     if recorded.trace:
         differs[1:] |= ~np.isclose(again.margins[:count], recorded.margins[:count], 1e-4, 1e-5, equal_nan=True)
-    if recorded.trace and compares_rewards:
-        differs[1:] |= ~np.isclose(again.trace.rewards[:count], recorded.trace.rewards[:count], 1e-5, equal_nan=True)
+        rewards_matter = not problem.dimension or not problem.rule.sources.isdisjoint({"reward", "past"})
+        if rewards_matter:
+            rewards = again.trace.rewards[:count]
+            differs[1:] |= ~np.isclose(rewards, recorded.trace.rewards[:count], 1e-5, equal_nan=True)
     if differs.any():
         return int(differs.argmax())
+
     if again.endings[0] == GOES_ON:
-        return count if count == recorded.lengths[0] and recorded.endings[0] != GOES_ON else None
+        should_have_ended = count == recorded.lengths[0] and recorded.endings[0] != GOES_ON
+        return count if should_have_ended else None
     outcome = again.outcomes[0] if recorded.trace else again.endings[0]  # a chunk of version 2 holds no causes
-    return None if (again.lengths[0], outcome) == (recorded.lengths[0], recorded.outcomes[0]) else count
+    if again.lengths[0] == recorded.lengths[0] and outcome == recorded.outcomes[0]:
+        return None
+    return count
 
 
-@dataclasses.dataclass(frozen=True)
-class Findings:
-    """What a replay found.
+@dataclasses.dataclass
+class ReplayResult:
+    """What the replay of some episodes found.
 
     Attributes:
         env_step, policy_step: The first step at which the env or the condition, and the policy, departed.
-        policy_changed: Whether the policy's own state changed, like a random key that each worker would repeat.
+        episode: The record that the env departed from.
         repeats_itself: Whether the env, where it departed, did the same in a second replay.
-        age_matters: Whether the numbers that the env carries change what its reset does, or make it raise.
-        observations, actions: What the policy saw and did, if those are plain arrays, with each episode's length.
+        policy_changed: Whether the policy's own state changed, like a random key that each worker would repeat.
+        observations, actions: For each episode, what the policy saw and did, if those are plain arrays.
     """
 
     steps: int = 0
     env_step: int | None = None
     policy_step: int | None = None
-    policy_changed: bool = False
+    episode: EpisodeRecords | None = None
     repeats_itself: bool = True
-    age_matters: bool = False
-    observations: Sequence[Array] = ()
-    actions: Sequence[Array] = ()
+    policy_changed: bool = False
+    observations: list[Array] = dataclasses.field(default_factory=list)
+    actions: list[Array] = dataclasses.field(default_factory=list)
+
+    @property
+    def departure(self) -> str:
+        """Where the env departed, as a sentence."""
+        return f"Run again alone, an episode went otherwise from step {self.env_step}."
 
 
 @dataclasses.dataclass(frozen=True)
 class ReplayTask:
-    """The task of a chunk that replays episodes. Its step limit is shared among them, in their order.
+    """The task of running some episodes again, each alone in the first env.
 
     Attributes:
-        carried: What the env was seen to carry through a reset.
-        age: The episodes that one env would have run in the plain loop, if several share them. Else 0.
-        tries_again: Whether an episode that departs is run a second time, to tell noise from a real difference.
+        step_limit: The episodes share it, in their order.
+        policy: One that stands in for the problem's.
+        is_first: Whether this is the run's first replay. An episode that departs is then run a second time, to tell
+            noise from a real difference.
     """
 
     route: EpisodeRoute
+    seed: int
     series: str
+    stage: str
     episodes: Sequence[EpisodeRecords]
+    step_limit: float
     policy: Policy | None
-    carried: Carried
-    age: float
-    tries_again: bool
+    is_first: bool
 
-    def __call__(self, live: LiveProblem, _: Route, chunk: Chunk, *rngs: np.random.Generator) -> Columns:
-        """The `Findings`, as the one entry of a column."""
-        with contextlib.ExitStack() as cleanup:
-            # Growing old may leave marks that cannot be undone, so a spare env does that.
-            ages = bool(self.age and self.carried.growth and not live.second_env_obstacle)
-            env = live.spare(cleanup) if ages else live.handle
-            prepare(live, env, self.route, first_seed(chunk.seed, self.series))
-            findings = self._in_old_age(live, env, chunk) if ages else self._replay(live, env, 0, chunk.step_limit)
-            if findings.policy_step is not None:
-                findings = dataclasses.replace(findings, policy_changed=live.policy_has_changed())
-        return {"findings": np.array([findings])}
+    name = "replay"
+    is_pinned = True
 
-    def _in_old_age(self, live: LiveProblem, env: SingleEnv, chunk: Chunk) -> Findings:
-        try:
-            if not self.carried.changes_a_reset(env, self.age):
-                return self._replay(live, env, self.age, chunk.step_limit)
-        except Exception:  # such as an index past the end of a list; a real fault recurs in the plain loop
-            pass
-        return Findings(age_matters=True)
+    def __call__(self, live: LiveEnvs) -> ReplayResult:
+        """Replay the episodes, up to the first that departs from its record."""
+        result = ReplayResult()
+        with live.noise.borrowed(), live.activity.in_user_code():
+            live.noise.seed_outside(rng_for(self.seed, f"replay-{self.stage}", self.is_first).spawn(3)[2])
+            prepare(live, live.single, self.route, first_seed(self.seed, self.series))
+            for recorded in self.episodes:
+                limit = min(self.step_limit - result.steps, recorded.lengths[0])
+                if limit <= 0 < recorded.lengths[0]:
+                    break
+                if recorded.trace is None and live.policy.costly:  # there are no actions to hold the policy to
+                    limit = min(limit, _STEPS_BEFORE_ROUNDING_GROWS)
+                again, policy = self._run_alone(live, recorded, limit)
+                result.steps += int(again.lengths[0])
+                result.env_step = first_difference(again, recorded, live.problem)
+                if result.env_step is not None:
+                    result.episode = recorded
+                    if self.is_first:
+                        second, _ = self._run_alone(live, recorded, result.env_step, other_noise=True)
+                        result.steps += int(second.lengths[0])
+                        result.repeats_itself = first_difference(second, again, live.problem) is None
+                    break
+                if result.policy_step is None and not live.policy.is_known_to_be_noisy:
+                    result.policy_step = policy.first_difference()
+                if policy.observations and policy.observations[0] is not None:
+                    result.observations.append(stack(policy.observations))
+                    result.actions.append(np.array(policy.own_actions))
+            result.policy_changed = result.policy_step is not None and live.policy_has_changed()
+        return result
 
-    def _replay(self, live: LiveProblem, env: SingleEnv, age: float, step_limit: float) -> Findings:
-        found, rule = Findings(), live.problem.rule
-        compares_rewards = not (rule.sources.isdisjoint({"reward", "past"}) and live.problem.dimension)
-        for recorded, share in zip(self.episodes, _AGES, strict=False):
-            limit = min(step_limit - found.steps, recorded.lengths[0])
-            if limit <= 0 < recorded.lengths[0]:
-                break
-            if recorded.trace is None and live.policy.costly:  # there are no actions to hold the policy to
-                limit = min(limit, _STEPS_BEFORE_ROUNDING_GROWS)
-            again, policy = self._alone(live, env, recorded, age * share, limit)
-            env_step = _first_difference(again, recorded, compares_rewards)
-            found = dataclasses.replace(found, steps=found.steps + int(again.lengths[0]), env_step=env_step)
-            if env_step is not None and self.tries_again:
-                second, _ = self._alone(live, env, recorded, age * share, env_step, other_noise=recorded.trace is None)
-                repeats = _first_difference(second, again, compares_rewards) is None
-                found = dataclasses.replace(found, steps=found.steps + int(second.lengths[0]), repeats_itself=repeats)
-            if env_step is not None:
-                break
-            if found.policy_step is None and not live.policy.is_known_to_be_noisy:
-                found = dataclasses.replace(found, policy_step=policy.first_difference())
-            if policy.observations and policy.observations[0] is not None:
-                seen, done = stack(policy.observations), np.array(policy.own_actions)
-                found = dataclasses.replace(
-                    found, observations=[*found.observations, seen], actions=[*found.actions, done]
-                )
-        return found
-
-    def _alone(
-        self,
-        live: LiveProblem,
-        env: SingleEnv,
-        recorded: EpisodeRecords,
-        age: float,
-        limit: float,
-        other_noise: bool = False,
-    ) -> tuple[EpisodeRecords, Prompted]:
-        policy = Prompted(self.policy or live.policy, recorded.trace.actions if recorded.trace else None)
-        work = work_for(live, recorded.labels["seed"], recorded.labels.get("start"), policy=policy)
+    def _run_alone(
+        self, live: LiveEnvs, recorded: EpisodeRecords, limit: float, other_noise: bool = False
+    ) -> tuple[EpisodeRecords, RecordedActions]:
+        env = live.single
+        policy = RecordedActions(self.policy or live.policy, recorded.trace.actions if recorded.trace else None)
         seeder = env.seeder
         if recorded.trace is None:  # format version 2 gave the seed to reset, and to nothing else
             env.seeder = None
             live.noise.seed_all(env.env, int(other_noise))
-        allowance = Allowance(limit)
-        with self.carried.aged(env, age):
-            again = run_episodes(SeparateSlots(work, [env]), allowance)
+        budget = StepBudget(limit)
+        again = SeparateEnvs(live, [env], policy).run(recorded.labels["seed"], recorded.labels.get("start"), budget)
         env.seeder = seeder
-        if allowance.interrupted:
+        if budget.interrupted:
             raise KeyboardInterrupt
         return again, policy
 
 
-def differs_from_the_original(policy: Policy, findings: Findings) -> bool:
+def differs_from_the_original(policy: Policy, replayed: ReplayResult) -> bool:
     """Whether the user's own model acts otherwise, on the replayed observations, than its network as arrays did."""
-    for observations, actions in zip(findings.observations, findings.actions, strict=True):
+    for observations, actions in zip(replayed.observations, replayed.actions, strict=True):
         own, memory = policy.act(observations, None)
         if memory is not None:
             own, memory = [], None

@@ -8,7 +8,7 @@ import bisect
 import math
 from dataclasses import dataclass
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 # A chunk takes an eighth of the steps so far, within these limits; or one wave of episodes if that is more.
 _CHUNK_STEPS, _MOST_CHUNK_STEPS = 512, 16_384

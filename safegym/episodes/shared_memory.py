@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import rows_of, same
-from safegym.helpers.validation import Array
 from safegym.policies.actor import Actor
 from safegym.policies.base import Policy
 from safegym.problem.steps import Step
 from safegym.simulators.batched import BatchedEnv
 from safegym.simulators.states import flat_state
+from safegym.utils.arrays import rows_of, same
+from safegym.utils.validation import Array
 
 _SLOTS, _STEPS = 4, 300
 

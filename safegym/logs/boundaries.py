@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
 from safegym.logs.log import ENDS, Log, end_flags, taken
 from safegym.logs.motion import Motion, interleaving
+from safegym.utils.validation import Array
 
 _SAMPLED = 50_000
 

@@ -5,10 +5,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import integer
 from safegym.logs.formats.tables import PART, Kind, Table
 from safegym.logs.log import ACTION, ENDS, FLAGS, LABELS, ROLES, key_of
 from safegym.problem.names import listed, positions_of
+from safegym.utils.validation import integer
 
 STATE_ARRAYS = ("states", "observations", "obs", "state", "observation")
 _CLOCKS_AND_COUNTERS = re.compile(

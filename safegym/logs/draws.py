@@ -17,8 +17,8 @@ from safegym.draws.samples import (
     to_samples,
 )
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 
 _CHUNK_DRAWS = 1 << 15
 

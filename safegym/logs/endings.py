@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.logs.independence import check_no_autoreset
 from safegym.logs.log import ENDS, Log
 from safegym.logs.rows import Rows
@@ -14,6 +13,7 @@ from safegym.logs.verdicts import blocks, flags_at, outcomes_of, step_at
 from safegym.problem import rule as codes
 from safegym.problem.rule import ENDING, GOES_ON, UNKNOWN, FailureRule, episode_failed, episode_unknown
 from safegym.problem.steps import Step
+from safegym.utils.validation import Array
 
 _SETTLE_THE_LAST_STATE = (
     "{:,} episodes terminated, and the log may lack the state that they ended in. If a row's state comes after its "

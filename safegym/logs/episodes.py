@@ -1,15 +1,16 @@
 """Logged episodes as a source for `Episodes`."""
 
-import math
 from collections.abc import Generator
 
 import numpy as np
 
 from safegym.episodes.independence import pattern_in
-from safegym.episodes.records import EpisodeRecords, EpisodeSource, Limits
-from safegym.helpers.validation import Array
+from safegym.episodes.plan import Limits, RunPlan
+from safegym.episodes.records import EpisodeRecords
+from safegym.episodes.source import EpisodeSource
 from safegym.logs.endings import JudgedEpisodes
 from safegym.problem.rule import FailureRule, episode_failed, episode_unknown
+from safegym.utils.validation import Array
 
 _BATCH_NUMBERS = 1 << 20
 
@@ -27,8 +28,7 @@ class LoggedEpisodes(EpisodeSource):
         self, judged: JudgedEpisodes, rule: FailureRule, horizon: int | None, rng: np.random.Generator
     ) -> None:
         self._judged = judged
-        self.safe_set = rule.safe_set
-        self.kinds = rule.kinds
+        self.rule = rule
         self.horizon = horizon
         self.dimension = len(judged.log.names)
         self.cut_at: int | None = judged.log.header.get("cut_at")
@@ -36,15 +36,13 @@ class LoggedEpisodes(EpisodeSource):
         # Sorted by their content first, so that one seed gives one result in any format and order of rows.
         starts = judged.log.states[judged.firsts, :8].astype(np.float32)
         self._order = rng.permutation(np.lexsort([judged.endings, judged.lengths, *starts.T]))
-
-    def fixed_count(self, limits: Limits) -> int | None:
-        """A log's size is fixed beforehand."""
-        return len(self._order)
+        self.plan = RunPlan()
+        self.plan.adopt(Limits(episodes=len(self._order)))  # a log's size is fixed beforehand
 
     def why_none_is_known(self, endings: Array) -> str:
         return " ".join(["No episode's outcome is known.", *self._judged.unknown_reasons])
 
-    def episodes(self, limits: Limits) -> Generator[EpisodeRecords, None, None]:
+    def take(self, limits: Limits) -> Generator[EpisodeRecords, None, None]:
         judged, order, log = self._judged, self._order, self._judged.log
         numbers = np.cumsum(judged.lengths[order] + 1) * (self.dimension + 4)
         for episodes in np.split(order, np.flatnonzero(np.diff(numbers // _BATCH_NUMBERS)) + 1):
@@ -58,10 +56,6 @@ class LoggedEpisodes(EpisodeSource):
                 states, margins = np.zeros_like(states), margins * np.nan
             returns = np.full(len(episodes), np.nan)
             yield EpisodeRecords(states, margins, lengths, judged.outcomes[episodes], returns, labels)
-
-    def fitting_count(self, lengths: Array, share: float) -> int | None:
-        count = math.ceil(share * len(self._order))
-        return count if len(lengths) >= count else None
 
 
 def _about_their_order(judged: JudgedEpisodes) -> list[str]:

@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
 from safegym.stats.binomial import cdf
+from safegym.utils.validation import Array
 
 _DEVIATIONS = 6
 _EPISODES = "Add a column `episode`, or `done` with `env` where several envs are interleaved."

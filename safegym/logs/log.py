@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import MAX_STORED_NUMBERS, Array
 from safegym.problem.names import without_unit
+from safegym.utils.validation import MAX_STORED_NUMBERS, Array
 
 MAX_BYTES = 1 << 30
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 _SAMPLED = 50_000
 _LEAST_ROWS = 3

@@ -6,7 +6,6 @@ from collections.abc import Collection
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import MAX_DIMENSION, Array
 from safegym.logs.columns import (
     LENGTHS,
     RETURNS,
@@ -22,6 +21,7 @@ from safegym.logs.columns import (
 from safegym.logs.formats.tables import Kind, Table
 from safegym.logs.log import ACTION, ENDS, OLD_EPISODE_NAMES, Log, key_of
 from safegym.problem.names import listed, without_unit
+from safegym.utils.validation import MAX_DIMENSION, Array
 
 
 def read_log(table: Table, layout: Layout, needs: Needs) -> Log:

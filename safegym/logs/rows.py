@@ -5,9 +5,9 @@ import dataclasses
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array, show_state
 from safegym.logs.boundaries import Ordered
 from safegym.logs.log import Log, end_flags
+from safegym.utils.validation import Array, show_state
 
 _BLOCK = 1 << 18
 

@@ -7,14 +7,13 @@ import hashlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from safegym.draws.memory import first_step_only
 from safegym.errors import ArgumentError, SafeGymError
-from safegym.helpers.fingerprints import fingerprint
-from safegym.helpers.validation import MAX_HORIZON, integer
+from safegym.introspection.fingerprints import fingerprint
 from safegym.logs.boundaries import Ordered, has_episodes, in_order
 from safegym.logs.columns import Layout, Needs
 from safegym.logs.draws import RecordedSource
@@ -30,10 +29,12 @@ from safegym.logs.transitions import arrange
 from safegym.logs.verdicts import transition_endings
 from safegym.problem import rule as codes
 from safegym.problem.names import Names, listed
+from safegym.problem.provenance import Provenance, StatesRecord
 from safegym.problem.rule import FailureRule, conditions_of, episode_failed, episode_unknown
 from safegym.problem.sets import NamedRanges, NotTerminated, set_from_dict
 from safegym.problem.syntax import words_in
-from safegym.simulators.noise import stream
+from safegym.stats.seeds import rng_for
+from safegym.utils.validation import MAX_HORIZON, integer
 
 # With this many episodes of transitions, a call with no method has always meant `Calibrated`.
 _LEAST_FOR_CALIBRATED = 284
@@ -45,7 +46,7 @@ class OpenLog:
 
     source: RecordedSource | LoggedEpisodes
     rule: FailureRule
-    record: dict[str, Any]
+    provenance: Provenance
     counts: Mapping[str, int]
 
     @property
@@ -277,10 +278,10 @@ def open_log(
     if is_an_old_call and log.has_old_layout and not said_more:
         whole_episodes = False if len(np.unique(log.roles.get("episode", []))) >= _LEAST_FOR_CALIBRATED else None
     said = {"row_meaning" if name == "rows" else name: value for name, value in vars(layout).items()}
-    states = {"kind": "recorded", **_describe(given, table, log), "rows": len(log.states), **said}
+    states = cast(StatesRecord, {"kind": "recorded", **_describe(given, table, log), "rows": len(log.states), **said})
     states["independent"] = independent
     log, rule, applied = _rule_for(_without_shifted_successors(log, table, notes), rule, source)
-    record = {"env": None, "policy": None, "states": states, "state_names": log.names, "checks": [], "notes": notes}
+    record = Provenance(env=None, policy=None, states=states, state_names=log.names, checks=[], notes=notes)
     record |= rule.describe()
     if features := log.header.get("features", None if rule.has_safe_set else "observation"):
         record["features"] = features
@@ -297,7 +298,7 @@ def open_log(
         if whole_episodes is not False:
             steps = None if horizon is None else integer("horizon", horizon, 1, MAX_HORIZON)
             states["horizon_given"] = horizon is not None
-            return OpenLog(LoggedEpisodes(judged, rule, steps, stream(seed, "rows")), rule, record, counts)
+            return OpenLog(LoggedEpisodes(judged, rule, steps, rng_for(seed, "rows")), rule, record, counts)
         rule.check_needs_no_past()
         if judged.rows.meaning == "episode":
             raise ArgumentError(f"A row of {source} is a whole episode, so it has no transitions. Use Episodes.")
@@ -321,11 +322,11 @@ def open_log(
         endings = transition_endings(log, applied)
     if horizon not in (None, log.header.get("horizon", 1)):
         raise ArgumentError(f"horizon={horizon} needs Episodes, and a log of episodes. Leave it out.")
-    batch = arrange(log, endings, rule, independent, stream(seed, "rows"), notes)
+    batch = arrange(log, endings, rule, independent, rng_for(seed, "rows"), notes)
     states["by_episode"] = "episodes" in batch.counts
     steps = integer("horizon", log.header.get("horizon", 1))
     return OpenLog(
-        RecordedSource(batch, rule.safe_set, steps, stream(seed, "anchors"), notes),
+        RecordedSource(batch, rule.safe_set, steps, rng_for(seed, "anchors"), notes),
         rule,
         record,
         {**batch.counts, **counts},

@@ -4,7 +4,6 @@ import numpy as np
 
 from safegym.draws.samples import Batch
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array, show_state
 from safegym.logs.independence import (
     check_no_autoreset,
     check_no_pattern,
@@ -14,6 +13,7 @@ from safegym.logs.independence import (
 )
 from safegym.logs.log import Log
 from safegym.problem.rule import FAILED, UNSETTLED, FailureRule
+from safegym.utils.validation import Array, show_state
 
 
 def _members(labels: Array) -> tuple[Array, Array, Array]:

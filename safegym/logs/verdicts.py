@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
 from safegym.logs.log import Log
 from safegym.problem.rule import ENDING, FAILED, FailureRule
 from safegym.problem.steps import Step
+from safegym.utils.validation import Array
 
 _BLOCK = 1 << 18
 

@@ -5,7 +5,7 @@ import io
 import json
 import re
 import urllib.parse
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +14,13 @@ import numpy as np
 from safegym.draws.samples import Batch
 from safegym.episodes.records import EpisodeRecords
 from safegym.errors import ArgumentError
-from safegym.helpers.files import PathLike, check_writable, write_atomically
-from safegym.helpers.validation import Array
-from safegym.logs.log import ACTION, MAX_BYTES, ROLES, check_count, key_of
+from safegym.logs.log import ACTION, MAX_BYTES, ROLES, key_of
 from safegym.problem.conditions import function_record
+from safegym.problem.problem import Problem
 from safegym.problem.rule import FAILED
-from safegym.sampling.problem import Problem
 from safegym.storage.samples import FORMAT, VERSION
+from safegym.utils.files import PathLike, check_writable, write_atomically
+from safegym.utils.validation import Array, Columns
 
 _CSV_BYTES_A_NUMBER = 25
 
@@ -103,15 +103,7 @@ def write_draws(path: PathLike, batch: Batch, problem: Problem, seed: int, left_
     write_atomically(path, _csv(header, ["group", *names, *(f"next {name}" for name in names), "exited"], rows))
 
 
-def episode_rows(batches: Iterable[EpisodeRecords]) -> dict[str, Array]:
-    """Episodes as a time series. A row has a state, with the action, reward and flags of the step that led to it."""
-    parts, numbers = [], 0
-    for records in batches:
-        numbers += records.states.size + len(records) * records.states.shape[1]
-        check_count(numbers, "The log")
-        parts.append(_rows_of(records))
-    if not parts:
-        raise KeyboardInterrupt
+def _joined(parts: Sequence[Columns]) -> Columns:
     width = max(part["actions"].shape[1] for part in parts)  # episodes that all failed at their start have no action
     for part in parts:
         if part["actions"].shape[1] < width:
@@ -119,7 +111,8 @@ def episode_rows(batches: Iterable[EpisodeRecords]) -> dict[str, Array]:
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-def _rows_of(records: EpisodeRecords) -> dict[str, Array]:
+def episode_rows(records: EpisodeRecords) -> Columns:
+    """Episodes as a time series. A row has a state, with the action, reward and flags of the step that led to it."""
     trace, lengths = records.trace, records.lengths
     if trace is None:
         raise ArgumentError("run_dir holds episodes of an older format, without their actions. Give a new folder.")
@@ -147,9 +140,10 @@ def _rows_of(records: EpisodeRecords) -> dict[str, Array]:
 
 
 def write_episodes(
-    path: PathLike, arrays: dict[str, Array], problem: Problem, seed: int, doubts: list[str], cut_at: int | None
+    path: PathLike, parts: Sequence[Columns], problem: Problem, seed: int, doubts: list[str], cut_at: int | None
 ) -> None:
     """Write what `episode_rows` gave, with what a certificate of it will have to say."""
+    arrays = _joined(parts)
     said = {name: value for name, value in (("doubts", doubts), ("cut_at", cut_at)) if value}
     header = _header(problem, seed, kind="episodes", **said)
     if not _is_csv(path):

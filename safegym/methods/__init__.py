@@ -18,9 +18,20 @@ METHODS: dict[str, type[Method]] = {
 }
 
 
-def checked_method(method: object) -> Method | None:
-    """Return `method`, which may be None."""
-    if not (method is None or isinstance(method, Method)):
+class DefaultMethod(Method):
+    """`Episodes()` or `Calibrated()`, whichever the problem calls for."""
+
+    takes_episodes = None
+
+    def for_problem(self, whole_episodes: bool, env: object) -> Method:
+        return Episodes() if whole_episodes else Calibrated()
+
+
+def checked_method(method: object) -> Method:
+    """Return `method`, or the default for None."""
+    if method is None:
+        return DefaultMethod()
+    if not isinstance(method, Method):
         names = ", ".join(f"safegym.{kind.__name__}()" for kind in METHODS.values())
         raise ArgumentError(f"method={method!r:.100} is not a method: pass one of {names}.")
     return method

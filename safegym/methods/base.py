@@ -9,7 +9,8 @@ import numpy as np
 
 from safegym.draws.samples import Samples, Source
 from safegym.models.bounds import Bound
-from safegym.stats.binomial import complement, percent
+from safegym.stats.binomial import complement
+from safegym.stats.rounding import percent
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +53,15 @@ class Method:
     """A way from samples to a bound. Settings are fixed, and checked, when it is made."""
 
     title: ClassVar[str]
+
+    @property
+    def takes_episodes(self) -> bool | None:
+        """Whether whole episodes are its sample. None leaves that to the problem."""
+        return False
+
+    def for_problem(self, whole_episodes: bool, env: object) -> "Method":
+        """The method to run, once it is known whether episodes are the sample. A log has None for its `env`."""
+        return self
 
     def describe(self) -> dict[str, Any]:
         """The method and its settings as plain data."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from safegym.draws.samples import DRAW_CHOICES, Samples, Source
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import MAX_STEPS, Array, integer, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.methods.calibration_design import (
     LEVELS,
@@ -24,8 +23,9 @@ from safegym.methods.calibration_design import (
 )
 from safegym.models.family import INFLATIONS, RiskFamily
 from safegym.models.selection import doubt_about, fit_risk_model
-from safegym.sampling.problem import DEFAULT_BUDGET
+from safegym.problem.problem import DEFAULT_BUDGET
 from safegym.stats.binomial import complement, randomised_upper_bound, trials_for_no_hit, upper_bound
+from safegym.utils.validation import MAX_STEPS, Array, integer, probability
 
 _FITTING_SHARE = 0.27
 _DOUBTFUL = 0.1

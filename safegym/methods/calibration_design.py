@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from safegym.draws.samples import Examples
-from safegym.helpers.validation import Array
 from safegym.models.bounds import RiskModel, spread
 from safegym.problem.sets import SafeSet
 from safegym.stats.binomial import cdf, complement, tolerated_hits, upper_bound
+from safegym.utils.validation import Array
 
 LEVELS: tuple[float, ...] = (2e-4, 5e-4, 1e-3, 2e-3, 3.5e-3, 6e-3, 0.01, 0.02, 0.035, 0.045, 0.06, 0.08, 0.1, 0.13)
 LEVELS += (0.17, 0.22, 0.27, 0.33, 0.4, 0.55, 0.7, 0.85, 0.95)

@@ -9,10 +9,11 @@ import numpy as np
 
 from safegym.draws.samples import Batch, Source
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import MAX_DRAWS, MAX_STEPS, check_sample_size, integer, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.models.bounds import ConstantBound
-from safegym.stats.binomial import complement, percent, trials_for_no_hit, upper_bound
+from safegym.stats.binomial import complement, trials_for_no_hit, upper_bound
+from safegym.stats.rounding import percent
+from safegym.utils.validation import MAX_DRAWS, MAX_STEPS, check_sample_size, integer, probability
 
 
 def hit_chance(safety: float, n_draws: int) -> float:

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from safegym.episodes.records import EpisodeRecords
-from safegym.helpers.validation import Array
 from safegym.models import learners
 from safegym.models.bounds import BandBound
 from safegym.models.scorers import NoScorer, Scorer
 from safegym.problem.rule import episode_failed
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 
 _KEPT_MOMENTS, _KEPT_NUMBERS = 24_000, 4 * 10**6  # of those that come shortly before a failure, and of the others
 _LEAST_FAILURES, _LEAST_MOMENTS = 3, 200

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.models.scorers import Scorer
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 
 _LARGEST = 1e300
 _BLOCK = 1024  # a network's values for so many states stay in the processor's cache

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.models.bounds import CalibratedBound, RiskModel, spread
+from safegym.utils.validation import Array
 
 INFLATIONS = np.concatenate([[0], np.geomspace(0.005, 2, 200), np.geomspace(2.5, 1001, 20)])  # the last gives risk 1
 _LEAST_PACE, _PACE_A_SPREAD = 0.02, 0.3  # the share of states that the link moves by, at an inflation of 1

@@ -12,10 +12,10 @@ import numpy as np
 from scipy import linalg
 
 from safegym.draws.samples import Examples
-from safegym.helpers.validation import Array
 from safegym.models.scorers import ExitScorer, MarginScorer, Network
 from safegym.models.trainer import train
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 
 _MOST_FEATURES, _QUICK_FEATURES = 350, 70
 _MOST_DEGREE = 8

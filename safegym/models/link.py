@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.stats.binomial import upper_bound
+from safegym.utils.validation import Array
 
 _CAUTION = 0.8  # the confidence at which each stretch of the link bounds its exit rate
 

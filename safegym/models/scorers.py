@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 
 
 @dataclass(frozen=True, eq=False)

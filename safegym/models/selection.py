@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from safegym.draws.samples import Examples
-from safegym.helpers.validation import Array
 from safegym.models import learners
 from safegym.models.bounds import RiskModel, finite_scores, spread
 from safegym.models.link import fit_link
 from safegym.models.scorers import NoScorer, Scorer
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 
 _MANY_FACES = 20
 _UPDATES, _QUICK_UPDATES, _EXAMPLES_AN_UPDATE = 6000, 600, 7

@@ -9,7 +9,7 @@ import math
 import numpy as np
 from scipy import special
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 _BATCH = 256
 

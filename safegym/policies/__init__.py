@@ -3,13 +3,14 @@
 import os
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import is_a, reset_of
+from safegym.introspection.objects import reset_of
 from safegym.policies.base import Policy
 from safegym.policies.foreign import BatchFunctionPolicy, FunctionPolicy, ObjectPolicy
 from safegym.policies.onnx import OnnxPolicy
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.zoo import agent_policy
 from safegym.policies.sb3.zoo_folder import ZooFolder, folder_around
+from safegym.utils.classes import is_a
 
 
 def as_policy(policy: object) -> Policy:

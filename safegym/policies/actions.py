@@ -8,11 +8,11 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import first_leaf, is_tensor, rows_of, to_numpy
-from safegym.helpers.validation import Array, show_state
 from safegym.policies.base import Masked, Memory, Policy
 from safegym.simulators.makers import Env
 from safegym.simulators.states import flat_state
+from safegym.utils.arrays import first_leaf, is_tensor, rows_of, to_numpy
+from safegym.utils.validation import Array, show_state
 
 
 def plainly_valid(actions: Any, space: gym.Space[Any]) -> bool:

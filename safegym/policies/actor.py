@@ -6,11 +6,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym.helpers.arrays import first_leaf, is_tensor, rows_of, to_numpy
-from safegym.helpers.validation import Array
 from safegym.policies.actions import checked_actions, plainly_valid, ready_actions
-from safegym.policies.base import Memory, Policy, stack
-from safegym.policies.foreign import kept
+from safegym.policies.base import Masked, Memory, Policy, stack
+from safegym.utils.arrays import first_leaf, is_tensor, rows_of, to_numpy
+from safegym.utils.validation import Array
 
 _MOST_LISTED_ACTIONS = 4096
 
@@ -35,20 +34,6 @@ class Actor:
         else:
             self._fresh[slots] = True
 
-    def for_one_env(self) -> Callable[[Any], Any]:
-        """The function that gives the only slot's action for an observation, ready for its env."""
-        function, plain_actions, space = self._policy.plain_function, self._plain_actions, self._space
-        if function is None:
-            return lambda observation: self.for_separate_envs([observation], [0])[0]
-
-        def action_for(observation: Any) -> Any:
-            action = function(observation)
-            if type(action) is int and action in plain_actions:
-                return action
-            return ready_actions([kept(action)], space, [observation])[0]
-
-        return action_for
-
     def for_separate_envs(self, observations: list[Any], slots: list[int]) -> Any:
         """An action for each of these slots, ready for its env."""
         if self._size == 1:
@@ -59,9 +44,11 @@ class Actor:
             actions = self._remembering(self._policy.act_on_list, observations, slots)
         return ready_actions(actions, self._space, observations)
 
-    def for_batch(self, observations: Any) -> Any:
+    def for_batch(self, observations: Any, masks: Array | None = None) -> Any:
         """The actions of all slots, for observations in a batched env's own array type."""
         policy = self._policy
+        if masks is not None:
+            observations = Masked(observations, masks)
         gives_tensors = type(observations) is not np.ndarray and is_tensor(first_leaf(observations))
         if not policy.takes_tensors:
             observations = to_numpy(observations)

@@ -3,17 +3,18 @@
 import functools
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from safegym.helpers.arrays import in_library_of, is_tensor, to_numpy
-from safegym.helpers.fingerprints import behaviour_parts, fingerprint, layer_attributes, own_layers
-from safegym.helpers.objects import is_a, walk
-from safegym.helpers.settings import recorded_value
-from safegym.helpers.validation import Array
+from safegym.introspection.fingerprints import behaviour_parts, fingerprint, layer_attributes, own_layers
+from safegym.introspection.objects import walk
+from safegym.introspection.settings import recorded_value
+from safegym.utils.arrays import in_library_of, is_tensor, to_numpy
+from safegym.utils.classes import is_a
+from safegym.utils.validation import Array
 
 Memory = Array | None
 
@@ -40,11 +41,6 @@ class Policy(ABC):
     deterministic: bool | None = None  # the mode asked of a model that has both
 
     _own_memory: Memory = None
-
-    @property
-    def plain_function(self) -> Callable[[Any], Any] | None:
-        """The function from one observation to its action, if the policy is nothing more."""
-        return None
 
     @abstractmethod
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:

@@ -2,18 +2,20 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, NoReturn
 
 import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import first_leaf, is_tensor, mapped, objects, rows_of
-from safegym.helpers.fingerprints import behaviour_parts, code_fingerprint
-from safegym.helpers.objects import is_a, module_of, reset_of, walk
+from safegym.introspection.fingerprints import behaviour_parts, code_fingerprint
+from safegym.introspection.generators import find_generators, positions
+from safegym.introspection.objects import reset_of, walk
 from safegym.policies.base import Memory, Policy, stack
-from safegym.simulators.noise import Noise, find_generators, positions
+from safegym.simulators.noise import Noise
+from safegym.utils.arrays import first_leaf, is_tensor, mapped, objects, rows_of
+from safegym.utils.classes import is_a, module_of
 
 _UNCHANGEABLE = frozenset({int, float, bool, str, np.int64, np.int32, np.float32, np.float64})
 
@@ -48,10 +50,6 @@ class FunctionPolicy(Policy):
 
     def act(self, observations: Any, memory: Memory) -> tuple[Any, Memory]:
         return [kept(self.function(observation)) for observation in observations], None
-
-    @property
-    def plain_function(self) -> Callable[[Any], Any] | None:
-        return self.function if type(self) is FunctionPolicy else None
 
     def essence(self) -> object:
         return self.function

@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.fingerprints import behaviour_parts
-from safegym.helpers.objects import walk
-from safegym.helpers.settings import same_setting, setting_difference
-from safegym.helpers.validation import Array, show_state
+from safegym.introspection.fingerprints import behaviour_parts
+from safegym.introspection.generators import positions
+from safegym.introspection.objects import walk
+from safegym.introspection.settings import same_setting, setting_difference
 from safegym.policies.actions import same_actions
 from safegym.policies.base import Policy
 from safegym.policies.foreign import FunctionPolicy
-from safegym.simulators.noise import Noise, positions
+from safegym.simulators.noise import Noise
 from safegym.simulators.states import flat_state
+from safegym.utils.validation import Array, show_state
 
 _MOST_GUESSES = 256
 _MOST_EXAMPLES = 12

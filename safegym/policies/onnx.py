@@ -13,10 +13,10 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError, import_extra
-from safegym.helpers.arrays import first_leaf
-from safegym.helpers.files import PathLike
-from safegym.helpers.validation import Array
 from safegym.policies.base import Memory, Policy
+from safegym.utils.arrays import first_leaf
+from safegym.utils.files import PathLike
+from safegym.utils.validation import Array
 
 _TYPES = {"float": "float32", "double": "float64"}
 _BY_HAND = "Run the file with onnxruntime in a function of your own, and pass that."

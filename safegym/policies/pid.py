@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array, floats, integer, number, show_state, vector
 from safegym.policies.base import Memory, Policy
+from safegym.utils.validation import Array, floats, integer, number, show_state, vector
 
 
 class PID(Policy):

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.policies.pid import PID
 from safegym.problem.sets import Box
+from safegym.utils.validation import Array
 
 INTEGRAL = "integral"
 ERROR_CHANGE = "change of the error"

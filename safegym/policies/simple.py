@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safegym.helpers.validation import Array, show_state
 from safegym.policies.base import Memory, Policy
+from safegym.utils.validation import Array, show_state
 
 
 class ConstantPolicy(Policy):

@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
 from safegym.problem import syntax
 from safegym.problem.steps import Step
+from safegym.utils.validation import Array
 
 _OPERATORS = {**syntax.ARITHMETIC, ast.BitAnd: operator.and_, ast.BitOr: operator.or_}
 _ERRORS = (TypeError, ValueError, IndexError, KeyError, ArithmeticError)

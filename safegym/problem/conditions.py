@@ -12,13 +12,13 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.helpers.arrays import has_any, to_numpy
-from safegym.helpers.fingerprints import fingerprint
+from safegym.introspection.fingerprints import fingerprint
 from safegym.problem import expressions, syntax
 from safegym.problem.batch_expressions import BatchEvaluation
 from safegym.problem.expressions import Evaluator
 from safegym.problem.names import Names, listed, positions_of
 from safegym.problem.steps import FIELDS, Step
+from safegym.utils.arrays import to_numpy
 
 ConditionLike = str | Callable[[Any], Any]
 Unsafe = ConditionLike | Mapping[str, ConditionLike]
@@ -96,27 +96,6 @@ class Condition:
             return frozenset({*FIELDS, "column", "past"})
         found = {self._reading(name).source for name in syntax.names_in(self.tree)} - {"constant"}
         return frozenset(found | {"past" for _ in syntax.calls_over_time(self.tree)})
-
-    @functools.cached_property
-    def holds_only_at_endings(self) -> bool:
-        """Whether it is false, without a look at anything else, on a step that is neither terminated nor truncated."""
-        if self.tree is None or "past" in self.sources:
-            return False
-        also_read: list[str] = []
-
-        def lookup(name: str) -> Evaluator:
-            def unknown(step: Step, missing: list[str]) -> float:
-                also_read.append(name)
-                return math.nan
-
-            is_known = self._reading(name).source in ("terminated", "truncated", "constant")
-            return self._lookup(name) if is_known else unknown
-
-        ordinary = Step(None, None, None, False, False, {}, np.empty(0))
-        try:
-            return _verdict(expressions.evaluator(self.tree, lookup)(ordinary, [])) is False and not also_read
-        except _MISTAKES:  # the first real step will say what is wrong
-            return False
 
     @property
     def meaning(self) -> tuple[str | None, str]:
@@ -202,7 +181,7 @@ class Condition:
                 if values.size != len(values) or values.dtype.kind == "U":
                     evaluation.unusual = step.live_rows()
                 values = values.reshape(len(values), -1)[:, 0] != 0
-            if not has_any(evaluation.unusual):
+            if not evaluation.unusual.any():
                 return values
             rows = np.flatnonzero(evaluation.unusual)
             singly = np.array([value_of(step.row(row)) for row in rows])

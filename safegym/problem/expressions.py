@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.arrays import to_numpy
 from safegym.problem import syntax
 from safegym.problem.names import listed
 from safegym.problem.steps import Step
+from safegym.utils.arrays import to_numpy
 
 # It takes the step, and a list to which it adds what the step lacks.
 Evaluator = Callable[[Step, list[str]], Any]

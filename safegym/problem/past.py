@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.arrays import objects
-from safegym.helpers.objects import reset_of
+from safegym.introspection.objects import reset_of
 from safegym.problem import syntax
 from safegym.problem.conditions import Condition
 from safegym.problem.expressions import either, truth
 from safegym.problem.steps import Step
+from safegym.utils.arrays import objects
 
 SUCCEEDED = "succeeded"
 

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import reset_of
-from safegym.helpers.validation import Array
+from safegym.introspection.objects import reset_of
 from safegym.problem.conditions import Condition
 from safegym.problem.names import Names
 from safegym.problem.past import SUCCEEDED, Past
+from safegym.problem.provenance import Provenance
 from safegym.problem.sets import AllStates, NotTerminated, SafeSet, checked_set
 from safegym.problem.steps import Step
+from safegym.utils.validation import Array
 
 # How a step ends. They are plain integers, since arrays and files hold them.
 GOES_ON = 0  # as the ending of a whole episode, it means that the episode was cut off
@@ -31,7 +32,6 @@ NO_SUCCESS = 1 << 4
 OUTSIDE = 1 << 5
 _FIRST_CONDITION = 6
 
-_FLAGS = frozenset({"terminated", "truncated"})
 
 NO_SUCCESS_KIND = "no success"
 MAX_KINDS = 50
@@ -103,9 +103,9 @@ class FailureRule:
             condition(record["success"], "success") if record.get("success") else None,
         )
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Provenance:
         """What a result records of the rule, beside its safe set."""
-        described: dict[str, Any] = {}
+        described = Provenance()
         if self.unsafe and self.unsafe[0].kind:
             described["unsafe"] = {"kinds": {condition.kind: dict(condition.record) for condition in self.unsafe}}
         elif self.unsafe:
@@ -172,11 +172,6 @@ class FailureRule:
     def _bits(self) -> list[tuple[int, Condition]]:
         return [(1 << place, condition) for place, condition in enumerate(self.unsafe, _FIRST_CONDITION)]
 
-    @functools.cached_property
-    def reads_every_step(self) -> bool:
-        """Whether a condition of failure must be asked about a step that is neither terminated nor truncated."""
-        return any(one.margin or not one.holds_only_at_endings for one in self.unsafe)
-
     def new_past(self, size: int | None = None, own_functions: bool = True) -> Past | None:
         """What must follow each episode before `outcome` is asked, or None if nothing need."""
         if self.success is None and "past" not in self.sources:
@@ -223,7 +218,7 @@ class FailureRule:
             outcomes[rows] = of_rows
             return outcomes
         causes = 0
-        for bit, condition in self._bits if step.terminated or step.truncated or self.reads_every_step else ():
+        for bit, condition in self._bits:
             if verdict := condition.verdict(step):
                 causes |= bit if verdict == verdict else NOT_A_NUMBER
         if not (self.safe_set.holds_one(step.state) or step.lost):
@@ -234,30 +229,20 @@ class FailureRule:
 
     def endings_in(self, step: Step) -> tuple[Array, Array]:
         """The live rows of a batch that end their episodes, and the outcome of each."""
-        ends, outside = step.terminated | step.truncated, self.safe_set.outside(step.state)
+        ends = step.terminated | step.truncated
+        outside = self.safe_set.outside(step.state)
         if outside is not None:
             outside = outside & np.logical_not(step.lost)
             ends = ends | outside
-        found = self._verdicts(step) if self.reads_every_step else None
-        for _, verdicts in found or ():
-            ends = ends | (verdicts if verdicts.dtype == bool else verdicts != 0)
+        found = [(bit, condition.verdict(step)) for bit, condition in self._bits]
+        for _, verdicts in found:
+            ends = ends | verdicts.astype(bool, copy=False)  # a NaN ends the episode too
         rows = ends.nonzero()[0]
         if len(rows) and step.live is not None:
             rows = rows[step.live[rows]]
         if len(rows) == 0:
             return rows, rows
-        if outside is None and step.lost is False and self._by_flags is not None:
-            return rows, self._by_flags[2 * step.terminated[rows] + step.truncated[rows]]
-        return rows, self._outcomes_at(rows, step, outside, self._verdicts(step) if found is None else found)
-
-    @functools.cached_property
-    def _by_flags(self) -> Array | None:
-        """The outcome for each 2 · terminated + truncated, if no condition or goal reads more than those."""
-        if self.success or self._termination[1] is not None or any(one.sources - _FLAGS for one in self.unsafe):
-            return None
-        rows = np.arange(4)
-        step = Step(None, None, None, rows >= 2, rows % 2 == 1, {}, np.empty((4, 0)), True)
-        return self._outcomes_at(rows, step, None, self._verdicts(step))
+        return rows, self._outcomes_at(rows, step, outside, found)
 
     def _outcomes_at(self, rows: Array, step: Step, outside: Array | None, found: list[tuple[int, Array]]) -> Array:
         """The outcomes of the few rows of a batch that end their episodes."""
@@ -276,9 +261,6 @@ class FailureRule:
             assert step.past is not None
             last.past = {SUCCEEDED: step.past[SUCCEEDED][rows]}
         return np.asarray(self._concluded(last, causes, np.where))
-
-    def _verdicts(self, step: Step) -> list[tuple[int, Array]]:
-        return [(bit, condition.verdict(step)) for bit, condition in self._bits]
 
     def _concluded(self, step: Step, causes: Any, pick: Callable[..., Any]) -> Any:
         """The outcome of a step that ends its episode. `pick` is `np.where`, or its like for one step."""

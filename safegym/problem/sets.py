@@ -10,10 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import has_any
-from safegym.helpers.fingerprints import fingerprint
-from safegym.helpers.validation import Array, number, show_state, state_rows, vector
+from safegym.introspection.fingerprints import fingerprint
 from safegym.problem.names import listed, positions_of
+from safegym.utils.validation import Array, number, show_state, state_rows, vector
 
 _REJECTION_BLOCK = 8192
 _MIN_ACCEPTANCE = 1e-5
@@ -402,7 +401,7 @@ class AllStates(SafeSet):
 
     def outside(self, rows: Array) -> Array | None:
         unknown = np.isnan(rows)
-        return np.asarray(unknown.any(axis=1)) if has_any(unknown.ravel("K")) else None
+        return np.asarray(unknown.any(axis=1)) if unknown.any() else None
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": "all"}

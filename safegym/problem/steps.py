@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 FIELDS = ("obs", "action", "reward", "terminated", "truncated", "info", "state")
 

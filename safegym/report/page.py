@@ -1,72 +1,74 @@
-"""A certificate as one HTML page that needs no other file."""
+"""Any result as one HTML page that needs no other file."""
 
 import datetime
+import importlib
+import io
+import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from safegym.certificates import phrases
 from safegym.certificates.audits import Audit
-from safegym.certificates.base import Certificate
-from safegym.certificates.kinds import EpisodeCertificate, StateCertificate
-from safegym.certificates.sentence import sample_size
+from safegym.certificates.page import GOOD, POOR
+from safegym.certificates.result import RESULT_FILE, Result, Summary
 from safegym.problem.names import listed
-from safegym.report import episode_page, markup, state_page
-from safegym.report.commands import PLACEHOLDERS, repeat_command
-from safegym.report.markup import Markup, bullets, facts, tag
-from safegym.storage.documents import checksum
+from safegym.utils import markup
+from safegym.utils.markup import Markup, tag
+from safegym.utils.sections import Block, Bullets, Code, Facts, Picture, Table
 
-GOOD = 0.95
-POOR = 0.9
+Frames = Sequence[tuple[int, Any]]  # some steps of a failure, each with its picture
 
-_RENAMED = {"episode_steps": "most steps allowed"}
-
-LIMITS = [
-    "It is about the simulator or the data that was sampled, and no real system that differs from it.",
-    "It is about this policy and these wrappers. Any change, further training included, voids it.",
-    "It is statistical. The confidence is the chance that sampling was not misleading, in one run. "
-    "Running until one passes weakens it.",
-]
+_COLOURS = (
+    f"Green means at least {GOOD:.0%} with no doubt, red surely below {POOR:.0%} or a missed requirement, and "
+    "amber anything else. Your own threshold may differ."
+)
 
 
-def _pairs(settings: Mapping[str, Any]) -> str:
-    """Some recorded settings in words, without the private ones."""
-    public = {key: value for key, value in settings.items() if not any(part.startswith("_") for part in key.split("."))}
-    shown = {key.rstrip("=!"): value for key, value in public.items() if not isinstance(value, Mapping | None)}
-    return listed([f"{key} = {value}" for key, value in shown.items() if "<" not in key])
+def _html_of(block: Block, saved_as: str | None) -> Markup:
+    match block:
+        case Table(header, rows):
+            return markup.table(header, rows)
+        case Facts(named):
+            cells = {name: markup.bullets(value) if isinstance(value, list) else value for name, value in named.items()}
+            return markup.facts(cells)
+        case Bullets(items):
+            return markup.bullets(items)
+        case Code(text):
+            return tag("pre", text.replace(RESULT_FILE, shlex.quote(saved_as or RESULT_FILE)))
+        case Picture(draw, description):
+            return markup.image(markup.png_of(draw()), description)
+    return tag("p", block)
 
 
-def parts_of(certificate: Certificate) -> Any:
-    """The module that has the parts of its kind."""
-    return episode_page if isinstance(certificate, EpisodeCertificate) else state_page
+def _strip_of(frames: Frames) -> list[Markup]:
+    figures = []
+    for step, picture in frames:
+        png = io.BytesIO()
+        picture.save(png, format="png")
+        figures.append(tag("figure", markup.image(png.getvalue(), f"Step {step}"), tag("figcaption", f"Step {step}")))
+    return [tag("div", *figures, class_="frames")] if figures else []
 
 
-def mood_of(certificate: Certificate) -> str:
-    """The colour of its verdict."""
-    least, most, doubted = parts_of(certificate).safety(certificate)
-    if most < POOR or certificate.requirement == "missed":
-        return "bad"
-    return "good" if least >= GOOD and certificate.certified and not doubted else "doubt"
-
-
-def opening(certificate: Certificate, audit: Audit | None = None) -> list[Markup]:
-    """The guarantee, what a failure is, and all that a reader must know beside them."""
-    parts, mood, warning = parts_of(certificate), mood_of(certificate), []
+def _opening(summary: Summary, audit: Audit | None) -> list[Markup]:
+    """The verdict, what a failure is, and all that a reader must know beside them."""
+    certificate = summary.certificate
+    date = certificate.provenance.get("date")
+    when = f"Sampled on {date}." if date else f"This page was written on {datetime.date.today().isoformat()}."
+    parts = [tag("p", f"For {summary.subject}. {when}")]
+    mood = summary.mood
     if audit is not None and audit.refuted and not audit.is_safer:
-        warning = [tag("p", "The audit below refutes this certificate. Do not rely on it.", class_="verdict bad")]
+        parts.append(tag("p", "The audit below refutes this certificate. Do not rely on it.", class_="verdict bad"))
         mood = "bad"
     elif audit is not None and not audit.agrees and not audit.is_safer:
-        warning = [tag("p", "The audit below measured a rate outside this certificate's.", class_="verdict doubt")]
-        mood = "doubt" if mood == "good" else mood
-    colours = (
-        f"Green means at least {GOOD:.0%} with no doubt, red surely below {POOR:.0%} or a missed requirement, and "
-        "amber anything else. Your own threshold may differ."
-    )
+        parts.append(tag("p", "The audit below measured a rate outside this certificate's.", class_="verdict doubt"))
+        if mood == "good":
+            mood = "doubt"
     return [
-        *warning,
-        markup.verdict(parts.headline(certificate, POOR), parts.statements(certificate), mood),
-        tag("p", colours, class_="aside"),
-        facts({"Failure": phrases.failure(certificate), "State": listed(phrases.shown_names(certificate))}),
-        bullets(parts.cautions(certificate)),
+        *parts,
+        markup.verdict(summary.headline, summary.statements, mood),
+        tag("p", _COLOURS, class_="aside"),
+        markup.facts({"Failure": phrases.failure(certificate), "State": listed(phrases.shown_names(certificate))}),
+        markup.bullets(summary.cautions),
     ]
 
 
@@ -78,57 +80,35 @@ def _audit(audit: Audit | None) -> list[Markup]:
         mood = "bad"
     else:
         mood = "good" if audit.passed and audit.agrees else "doubt"
-    return [tag("p", verdict, class_=f"verdict {mood}"), bullets(findings)]
+    return [tag("p", verdict, class_=f"verdict {mood}"), markup.bullets(findings)]
 
 
-def repetition(certificate: Certificate, command: str | None = None) -> list[Markup]:
-    """The command that repeats the run, and what the run was made with."""
-    record, command = certificate.provenance, command or repeat_command(certificate)
-    found: dict[str, object] = {"Method": f"{record['method']['title']}: {_pairs(record['method']['settings'])}"}
-    if record["env"]:
-        wrappers = (f"{wrapper['class']} ({_pairs(wrapper['settings'])})" for wrapper in record["env"]["wrappers"])
-        found |= {
-            "Env": record["env"]["id"],
-            "Env settings": _pairs(record["env"]["settings"]),
-            "Wrappers, outermost first": "; ".join(wrappers) or "none",
-            "Policy": f"{record['policy']['name']}, fingerprint {record['policy']['fingerprint']}",
-            "Checks": bullets(record["checks"]),
-        }
-    found |= {
-        "States": _pairs({_RENAMED.get(key, key): value for key, value in record["states"].items()}),
-        "Horizon": certificate.horizon,
-        "Seed": certificate.seed,
-        "Samples": sample_size(certificate),
-        "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),
-        "Certificate's checksum": checksum(certificate.to_dict()),
-    }
-    has_placeholders = any(word in command for word in PLACEHOLDERS)
-    remark = [tag("p", "Words in capitals stand for your own code and files.")] if has_placeholders else []
-    return [tag("pre", command), *remark, facts(found)]
+def report_page(result: Result, audit: Audit | None = None, frames: Frames = (), saved_as: str | None = None) -> str:
+    """The page, with its pictures and style inside it. `saved_as` is the result's own file."""
+    summary = result.summary()
+    findings: dict[str, list[Markup]] = {}
+    appendix: dict[str, list[Markup]] = {}
+    for section in result.sections():
+        part = appendix if section.is_appendix else findings
+        part[section.heading] = [_html_of(block, saved_as) for block in section.blocks]
+    findings["One failure, step by step"] = _strip_of(frames)
+    if summary.certificate is result:  # only a certificate itself is audited
+        findings["Audit"] = _audit(audit)
+    return _document(summary.title, summary.subject, _opening(summary, audit), findings | appendix)
 
 
-def limits(certificate: Certificate) -> list[Markup]:
-    """What the certificate does not say."""
-    if isinstance(certificate, StateCertificate) and not certificate.certified:
-        return [tag("p", "A refusal is no proof of danger. These samples did not support what was asked.")]
-    return [bullets([*parts_of(certificate).limits(certificate), *LIMITS])]
+_CONTENT_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 
-def dated(certificate: Certificate) -> str:
-    """When the samples were drawn, if the file says."""
-    date = certificate.provenance.get("date")
-    return f"Sampled on {date}." if date else f"This page was written on {datetime.date.today().isoformat()}."
-
-
-def report_page(certificate: Certificate, audit: Audit | None = None, frames: Sequence[Markup] = ()) -> str:
-    """The page, with its pictures and style inside it. `frames` show a failure."""
-    sections = parts_of(certificate).sections(certificate) | {
-        "One failure, step by step": frames,
-        "What it does not say": limits(certificate),
-        "Audit": _audit(audit),
-        "To repeat the run": repetition(certificate),
-    }
-    title = "Safety report" if certificate._has_a_bound else "Not certified"
-    subject = phrases.subject(certificate)
-    first = [tag("p", f"For {subject}. {dated(certificate)}"), *opening(certificate, audit)]
-    return markup.page(title, subject, first, sections)
+def _document(title: str, subject: str, opening: Sequence[Markup], sections: Mapping[str, Sequence[Markup]]) -> str:
+    """The whole page, with its style inside it."""
+    head = tag(
+        "head",
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy", "content": _CONTENT_POLICY}),
+        tag("title", f"{title}: {subject}"),
+        tag("style", Markup((importlib.resources.files("safegym.report") / "page.css").read_text())),
+    )
+    parts = (tag("section", tag("h2", heading), *content) for heading, content in sections.items() if content)
+    return "<!DOCTYPE html>\n" + tag("html", head, tag("body", tag("h1", title), *opening, *parts), lang="en")

@@ -5,7 +5,7 @@ import functools
 import warnings
 from collections import deque
 from collections.abc import Callable, Container
-from pathlib import Path as FilePath
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -13,33 +13,29 @@ import numpy as np
 
 from safegym.certificates.base import Certificate, checked_certificate
 from safegym.certificates.matching import problem_mismatch
-from safegym.certificates.question import question_of, with_functions
-from safegym.episodes.loop import Allowance, run_episodes
+from safegym.certificates.question import arguments_of, with_functions
+from safegym.certificates.result import Result
+from safegym.episodes.chunks import EpisodeChunk
 from safegym.episodes.records import EpisodeRecords
-from safegym.episodes.replay_check import Prompted
+from safegym.episodes.replay_check import RecordedActions
 from safegym.episodes.routes import EpisodeRoute
-from safegym.episodes.separate_slots import SeparateSlots
-from safegym.episodes.tasks import CHUNK_ROUTE, EpisodeTask, first_seed, prepare, work_for
-from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.execution.arguments import open_problem
-from safegym.execution.episode_run import SERIES
-from safegym.helpers.files import PathLike, check_writable, write_atomically
-from safegym.helpers.heartbeat import naming_the_state_on_error
-from safegym.helpers.validation import Array, integer
-from safegym.methods.episode_findings import Failure
-from safegym.models.bands import one_band
+from safegym.episodes.seeding import SERIES, first_seed, prepare
+from safegym.episodes.separate_envs import SeparateEnvs
+from safegym.episodes.simulator import StepBudget
+from safegym.errors import ArgumentError, warn
+from safegym.methods.estimators.failed_episodes import Failure
 from safegym.problem.conditions import ConditionLike, Unsafe
 from safegym.problem.names import listed
 from safegym.problem.rule import episode_failed
 from safegym.problem.sets import SafeSet
 from safegym.problem.steps import Step
-from safegym.sampling.chunks import Chunk, run_chunk, single_threaded
-from safegym.sampling.live import LiveProblem
-from safegym.sampling.problem import EnvLike
+from safegym.runtime.threads import single_threaded
 from safegym.simulators.layers import system_wrappers
-from safegym.simulators.makers import env_source, is_env, make
-from safegym.simulators.vary import Checked
-from safegym.studies.envelope import Envelope
+from safegym.simulators.live import LiveEnvs
+from safegym.simulators.makers import EnvLike, env_source, is_env, make
+from safegym.simulators.resolving import open_problem
+from safegym.utils.files import PathLike, check_writable, write_atomically
+from safegym.utils.validation import Array, integer
 
 _MOST_FRAMES = 600  # the last ones of an episode
 _SHOWN_LEADS = (30, 15, 5, 0)  # the steps before a failure that a page shows
@@ -102,49 +98,50 @@ def _rendering(env: EnvLike) -> Any:
 class _Rerun:
     """Runs one of a certificate's failed episodes again, as it was run then."""
 
-    def __init__(self, live: LiveProblem, certificate: Certificate, failure: Failure) -> None:
-        self._live, self._certificate, self._failure = live, certificate, failure
+    def __init__(self, live: LiveEnvs, certificate: Certificate, failure: Failure) -> None:
+        self._live = live
+        self._certificate = certificate
+        self._failure = failure
         record = certificate.provenance
-        route = dict(record.get("episode_route") or {"copies": record.get("copies", 1), "released": True})
-        self._series = route.pop("series", SERIES)
-        self._stage = route.pop("stage", SERIES)
-        self._route = EpisodeRoute(**route)
+        route = record.get("episode_route") or {"copies": record.get("copies", 1), "released": True}
+        self._series = route.get("series", SERIES)
+        self._stage = route.get("stage", SERIES)
+        self._route = EpisodeRoute.from_dict(route)
 
-    def alone(self, films: Container[int] | None, actions: Array | None = None) -> tuple[EpisodeRecords, _Film]:
+    def alone(self, leads: Container[int] | None, actions: Array | None = None) -> tuple[EpisodeRecords, _Film]:
         """The episode of its seed in the plain loop, with these actions in place of the policy's if any."""
-        live, failure = self._live, self._failure
-        film, starts = (
-            _Film(live.handle.env, failure.step, films or ()),
-            np.array([failure["start"]]) if "start" in failure else None,
-        )
-        policy = live.policy if actions is None else Prompted(live.policy, actions)
-        work = work_for(live, np.array([failure.seed]), starts, policy=policy, on_step=film if films else None)
-        allowance = Allowance()
-        with live.noise.borrowed(), naming_the_state_on_error():
-            prepare(live, live.handle, self._route, first_seed(self._certificate.seed, self._series))
-            if self._route.released:
-                live.noise.seed_all(live.handle.env, failure["seed"])
-            records = run_episodes(SeparateSlots(work, [live.handle]), allowance)
-        if allowance.interrupted:
+        live = self._live
+        failure = self._failure
+        film = _Film(live.single.env, failure.step, leads or ())
+        starts = np.array([failure["start"]]) if "start" in failure else None
+        policy = live.policy if actions is None else RecordedActions(live.policy, actions)
+        simulator = SeparateEnvs(live, [live.single], policy, on_step=film if leads else None)
+        budget = StepBudget()
+        with live.noise.borrowed(), live.activity.in_user_code():
+            prepare(live, live.single, self._route, first_seed(self._certificate.seed, self._series))
+            if self._route.format_v2:
+                live.noise.seed_all(live.single.env, failure["seed"])
+            records = simulator.run(np.array([failure.seed]), starts, budget)
+        if budget.interrupted:
             raise KeyboardInterrupt
         return records, film
 
     def actions_among_its_neighbours(self) -> Array | None:
         """Its actions when its whole chunk is run again, which shared the policy's calls and so its noise."""
         live, route = self._live, self._route
-        if route.copies == 1 and not route.released:
+        if route.copies == 1 and not route.format_v2:
             return None
-        if is_env(live.problem.env) and live.handle.base.spec and not system_wrappers(live.handle.env):
-            maker = functools.partial(gym.make, live.handle.base.spec, max_episode_steps=live.time_limit)
+        if is_env(live.problem.env) and live.single.base.spec and not system_wrappers(live.single.env):
+            maker = functools.partial(gym.make, live.single.base.spec, max_episode_steps=live.time_limit)
             live.problem = dataclasses.replace(live.problem, env=maker)  # a fresh env is surer than a copy
         if "place" not in self._failure or (route.copies > 1 and is_env(live.problem.env) and live.copy_obstacle):
             return None
         index, size, slot = self._failure["place"]
-        task = EpisodeTask(route, self._series, self._failure.get("episode", slot) - slot)
-        columns = run_chunk(live, CHUNK_ROUTE, Chunk(task, self._certificate.seed, self._stage, index, size))
-        if columns["interrupted"][0]:
+        first = self._failure.get("episode", slot) - slot
+        result = EpisodeChunk(route, self._certificate.seed, self._series, self._stage, index, first, size)(live)
+        if result.interrupted:
             raise KeyboardInterrupt
-        own = EpisodeRecords.from_columns(columns).part(slot, slot + 1)
+        own = result.records.part(slot, slot + 1)
         return own.trace.actions if own.trace and episode_failed(own.endings).any() else None
 
 
@@ -168,50 +165,32 @@ def _chosen_failure(certificate: Certificate, failure: int | str, kind: str | No
     return chosen
 
 
-def _at_its_parameters(found: Envelope, failure: int | str, env: Any) -> tuple[Certificate, Any]:
-    """A certificate whose one failure is the envelope's, and which has no bound; and the env that it failed in."""
-    if not found.failures:
-        raise ArgumentError("No episode of the search failed, so there is nothing to replay.")
-    chosen = found.failures[integer("failure", failure, 0, len(found.failures) - 1)]
-    point = {name: (value, value) for name, value in chosen["parameters"].items()}
-    certificate = dataclasses.replace(
-        found.at_nominal,
-        failures=[chosen],
-        provenance={**found.at_nominal.provenance, "ranges": point},
-        _bound=dataclasses.replace(one_band().bands, bounds=[0.0]),
-    )
-    source = env_source(env)
-    return certificate, Checked(source, point) if is_env(source) else functools.partial(Checked, source, point)
-
-
 def _run_again(
     certificate: Certificate, env: EnvLike, policy: object, chosen: Failure, leads: Container[int] | None
 ) -> tuple[EpisodeRecords, _Film, str | None, float]:
     """The episode, its frames, how the system differs from the certificate's, and the env's steps a second."""
     starts = chosen["start"] if certificate.provenance["states"]["kind"] == "function" else None
     env = _rendering(env) if leads else env
-    with open_problem(env, policy, question_of(certificate, starts)) as (live, _), single_threaded():
+    with open_problem(env, policy, arguments_of(certificate, starts)) as live, single_threaded():
         if live.batched:
             raise ArgumentError("A seed brings an episode back only in a single env. Pass one, and not a batch.")
         difference = problem_mismatch(certificate.provenance, live)
         if difference:
-            warnings.warn(f"The certificate was made for {difference}.", SafeGymWarning, stacklevel=3)
+            warn([f"The certificate was made for {difference}."])
         rerun = _Rerun(live, certificate, chosen)
         records, film = rerun.alone(leads)
         recurred = episode_failed(records.endings[0]) and records.lengths[0] == chosen.step
         if not (recurred or difference) and (actions := rerun.actions_among_its_neighbours()) is not None:
             records, film = rerun.alone(leads, actions)
-        return records, film, difference, live.handle.env.metadata.get("render_fps") or 25
+        return records, film, difference, live.single.env.metadata.get("render_fps") or 25
 
 
-def failure_frames(result: Certificate | Envelope, env: EnvLike, policy: object) -> list[tuple[int, Any]]:
+def failure_frames(result: Result, env: EnvLike, policy: object) -> list[tuple[int, Any]]:
     """A few steps of the first failure, each with its picture. There are none unless it renders and recurs."""
-    if not result.failures or result.failures[0].seed is None:
-        return []
-    certificate, env = _at_its_parameters(result, 0, env) if isinstance(result, Envelope) else (result, env)
-    chosen = certificate.failures[0]
     try:
         with warnings.catch_warnings(action="ignore"):
+            certificate, failure, env = result._to_replay(0, env)
+            chosen = _chosen_failure(certificate, failure, None)
             records, film, *_ = _run_again(certificate, env, policy, chosen, _SHOWN_LEADS)
     except Exception:  # a page does without pictures, whatever keeps the env from drawing
         return []
@@ -219,7 +198,7 @@ def failure_frames(result: Certificate | Envelope, env: EnvLike, policy: object)
 
 
 def replay(
-    certificate: Certificate | Envelope,
+    certificate: Result,
     env: EnvLike,
     policy: object = None,
     *,
@@ -240,13 +219,23 @@ def replay(
         kind: Count only the failures of this kind.
         video: A `.gif` to write, with the live bound drawn on the env's frames.
         safe_set, unsafe, success, features: Needed only to give a stored certificate its functions again.
+
+    Returns:
+        The episode, with `failed`, its `states` and their `bounds`. `print` says whether the failure recurred.
+
+    Example:
+        >>> def stuck(obs):
+        ...     return 0
+        >>> certificate = safegym.certify("CartPole-v1", stuck, method=safegym.Episodes(episodes=10), seed=0)
+        >>> print(safegym.replay(certificate, "CartPole-v1", stuck))
+        The failure recurred: ...
     """
-    if isinstance(certificate, Envelope):
-        (certificate, env), failure = _at_its_parameters(certificate, failure, env), 0
+    if isinstance(certificate, Result):
+        certificate, failure, env = certificate._to_replay(failure, env)
     certificate = with_functions(checked_certificate(certificate), safe_set, unsafe, features, success)
     chosen = _chosen_failure(certificate, failure, kind)
     if video is not None:
-        if FilePath(video).suffix.lower() != ".gif":
+        if Path(video).suffix.lower() != ".gif":
             raise ArgumentError(f"video={str(video)!r} is written as a GIF: end its name in .gif.")
         check_writable(video)
     leads = None if video is None else range(-_MOST_FRAMES, _MOST_FRAMES)

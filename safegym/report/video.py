@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
-from safegym.helpers.validation import Array
-from safegym.stats.binomial import round_down
+from safegym.stats.rounding import round_down
+from safegym.utils.validation import Array
 
 _WIDTH, _BAR = 480, 46
 _GOOD, _LOW, _BAD = (45, 125, 70), (214, 142, 24), (180, 35, 50)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import package_of
-from safegym.helpers.validation import Array
+from safegym.utils.classes import package_of
+from safegym.utils.validation import Array
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,17 @@ def register_adapter(
         get_state: From the unwrapped env to its state, as numbers.
         set_state: Called just after `reset` with the unwrapped env and a state. It returns the observation.
         state_names: A label for each coordinate, for plots and reports.
+
+    Returns:
+        None. The adapter holds for the rest of the process.
+
+    Example:
+        >>> class Tank(gym.Env):
+        ...     level = 0.0
+        >>> def set_level(env, state):
+        ...     env.level = state[0]
+        ...     return state
+        >>> safegym.register_adapter(Tank, get_state=lambda env: [env.level], set_state=set_level)
     """
     if not (isinstance(env_class, type) and callable(get_state) and callable(set_state)):
         raise ArgumentError(f"register_adapter({env_class!r:.100}, ...) needs type(env.unwrapped) and two functions.")

@@ -10,10 +10,8 @@ import numpy as np
 from gymnasium.vector import AutoresetMode
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import first_leaf, has_any, in_library_of, mapped, rows_of, to_numpy, with_rows
-from safegym.helpers.objects import is_a, package_of
-from safegym.helpers.validation import Array
 from safegym.problem.names import Names
+from safegym.problem.problem import Features
 from safegym.problem.rule import FailureRule
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import adapter_for
@@ -22,11 +20,12 @@ from safegym.simulators.batched_info import stacked_info, with_final_info
 from safegym.simulators.layers import env_attribute, keeps_books, layers, silenced, system_wrappers, time_limit_of
 from safegym.simulators.makers import is_batched
 from safegym.simulators.old_gym import modern_space, seeded_reset, with_info
-from safegym.simulators.states import Features, flat_state, names_of, rows_of_numbers
+from safegym.simulators.states import flat_state, names_of, rows_of_numbers
+from safegym.utils.arrays import first_leaf, in_library_of, mapped, rows_of, to_numpy, with_rows
+from safegym.utils.classes import is_a, package_of
+from safegym.utils.validation import Array
 
 _NO_STATES = np.empty(0)
-# Each step asks for these, and an enum's members are slow to look up.
-_NEXT_STEP, _SAME_STEP, _DISABLED = AutoresetMode.NEXT_STEP, AutoresetMode.SAME_STEP, AutoresetMode.DISABLED
 
 
 def sub_envs(env: Any) -> list[Any]:
@@ -35,11 +34,16 @@ def sub_envs(env: Any) -> list[Any]:
     return list(found) if isinstance(found, list) and all(isinstance(one, gym.Env) for one in found) else []
 
 
+def first_sub_env(env: Any) -> Any:
+    """The env whose attributes count: in a batch, that of its first slot if that is at hand, and else `env` itself."""
+    return next(iter(sub_envs(env)), env)
+
+
 def declared_time_limit(env: Any) -> int | None:
     """The time limit that an env of any kind declares, if any."""
     base = layers(env)[-1]
     if not is_batched(env) or sub_envs(env):
-        return time_limit_of(next(iter(sub_envs(env)), env))
+        return time_limit_of(first_sub_env(env))
     if isinstance(base, gym.vector.AsyncVectorEnv):
         with contextlib.closing(base.env_fns[0]()) as single:
             return time_limit_of(single)
@@ -55,7 +59,7 @@ def declared_time_limit(env: Any) -> int | None:
 
 def _declared_mode(env: Any) -> AutoresetMode | None:
     if is_a(env, "stable_baselines3", "VecEnv"):
-        return _SAME_STEP
+        return AutoresetMode.SAME_STEP
     base = layers(env)[-1]
     # Up to Gymnasium 1.3, a vector env writes its mode into its sub-envs' metadata, which a whole class shares.
     # So an attribute comes first, and the metadata that all envs inherit declares nothing.
@@ -64,7 +68,7 @@ def _declared_mode(env: Any) -> AutoresetMode | None:
     if mode is None and metadata is not gym.Env.metadata:
         mode = metadata.get("autoreset_mode")
     if mode is None and not isinstance(base, gym.vector.VectorEnv):
-        return _SAME_STEP
+        return AutoresetMode.SAME_STEP
     return None if mode is None else AutoresetMode(mode)
 
 
@@ -112,18 +116,18 @@ class BatchedEnv:
         self._seed = seed
         self._must_reset = True
 
-    def begin(self, seeds: Any, starts: Any = None, wanted: Any = None, running: Any = None) -> Step | None:
+    def begin(self, wanted: Array, running: Array, seeds: Array | None, starts: Array | None) -> Step | None:
         """The wanted slots that have just been reset. The env's own generator gives their noise."""
         if self._must_reset:
             self.reset(self._seed)
-        elif self.mode == _DISABLED and (self._ended | wanted).any():
+        elif self.mode == AutoresetMode.DISABLED and (self._ended | wanted).any():
             self.reset(None, {"reset_mask": self._ended | wanted})
-        elif not (has_any(running) or self._skipping or has_any(self._ready(wanted))) and has_any(wanted):
+        elif not (running.any() or self._skipping or self._ready(wanted).any()) and wanted.any():
             self.reset(None)  # it is quicker than waiting for episodes that no longer count
         if self.started is None:
             return None
         ready, started, self.started = self._ready(wanted), self.started, None
-        if not has_any(ready):
+        if not ready.any():
             return None
         self._skipping = False
         started.live = ready
@@ -144,8 +148,6 @@ class BatchedEnv:
         self._ended = np.zeros(self.size, dtype=bool) if mask is None else self._ended & ~mask
         self._skipping = self.skips_first and mask is None
         self.started = None if self._skipping else self._first_steps(to_numpy(observation), info, mask)
-        if self.started:  # only a start that was itself a step may share that step's array; see `Simulator.begin`
-            self.started.state = self.started.state.copy()
 
     def _first_steps(self, observations: Any, info: Any, live: Array | None, states: Array | None = None) -> Step:
         never = np.zeros(self.size, dtype=bool)
@@ -162,11 +164,11 @@ class BatchedEnv:
         step.state = np.empty((self.size, 0))
         return np.array([flat_state(self.features(row.obs, row.info)) for row in rows])
 
-    def cost(self, running: Any = None) -> int:
+    def cost(self, running: Array) -> int:
         """Every slot is stepped, whether or not it is in an episode that counts."""
         return self.size
 
-    def step(self, action: Any, running: Any = None) -> Step:
+    def step(self, action: Any, running: Array | None = None) -> Step:
         """Step all slots. The step has each slot's own observation and info, whatever the env did after it.
 
         Its arrays may be the env's own, which the next step overwrites.
@@ -186,9 +188,9 @@ class BatchedEnv:
         was_ended, ended = self._ended, terminated | truncated
         if self.mode is None and ended.any():
             kept = isinstance(info, Mapping) and any(key in info for key in LAST_OBSERVATION_KEYS)
-            self.mode = _SAME_STEP if kept or len(self.returned) == 4 else _NEXT_STEP
+            self.mode = AutoresetMode.SAME_STEP if kept or len(self.returned) == 4 else AutoresetMode.NEXT_STEP
         self.started = None
-        if self.mode == _SAME_STEP:
+        if self.mode == AutoresetMode.SAME_STEP:
             if ended.any():
                 self.started = self._first_steps(observations, info, ended)
                 self._put_back_the_last(step, info, ended)
@@ -197,7 +199,7 @@ class BatchedEnv:
         step.state = self._states(step)
         step.lost = self.loses_last and ended
         self._ended = ended
-        if has_any(was_ended) and self.mode == _NEXT_STEP:
+        if was_ended.any() and self.mode == AutoresetMode.NEXT_STEP:
             step.live = ~was_ended
             self._ended = ended & step.live
             self.started = self._first_steps(observations, info, was_ended, step.state)

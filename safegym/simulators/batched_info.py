@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.arrays import objects, to_numpy, with_rows
-from safegym.helpers.validation import Array
 from safegym.simulators.base import LAST_OBSERVATION_KEYS
 from safegym.simulators.layers import Info
+from safegym.utils.arrays import objects, to_numpy, with_rows
+from safegym.utils.validation import Array
 
 
 def stacked_info(info: Any) -> Info:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array, floats
+from safegym.utils.validation import Array, floats
 
 
 def checked_scale(scale: ArrayLike, space: gym.Space[Any], name: str = "scale") -> Array:

@@ -4,122 +4,32 @@ A setting is an argument of the env or a wrapper, a value that the env declares 
 that was seen not to change while the env was sampled.
 """
 
-import argparse
-import collections
 import contextlib
 import copy
 import functools
 import inspect
-import math
 import re
-import sys
-import types
-import zlib
-from collections.abc import Iterator, Mapping, Set
+from collections.abc import Mapping, Set
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
-from safegym.helpers.fingerprints import fingerprint
-from safegym.helpers.objects import is_a, is_generator, package_of, parts
-from safegym.helpers.settings import recorded_value, same_setting, setting_difference
-from safegym.problem.sets import SafeSet
+from safegym.introspection.attributes import settings_of
+from safegym.introspection.copies import copy_env, copy_obstacle
+from safegym.introspection.fingerprints import fingerprint
+from safegym.introspection.generators import borrowed_globals, find_generators, restoring
+from safegym.introspection.settings import recorded_value, same_setting, setting_difference
 from safegym.simulators.batched import sub_envs
-from safegym.simulators.copies import copy_env, copy_obstacle
 from safegym.simulators.layers import env_attribute, five_values, layers, system_wrappers
 from safegym.simulators.makers import Env, EnvMaker, is_batched, make
-from safegym.simulators.noise import Noise, borrowed_globals, find_generators, restoring
+from safegym.simulators.noise import Noise
 from safegym.simulators.old_gym import OldGymEnv
+from safegym.utils.classes import is_a
 
 Change = tuple[int, str]  # a layer, counted from the base env, and the name of an attribute
 
-# How an env is shown is no part of the system.
-_DISPLAY = re.compile(r"(^|[_.])(render(ing|er)?|(off)?screen|verbose|viewer)($|[_.])")
-_MUJOCO_DISPLAY = re.compile(r"^(camera_\w+|default_camera_config|width|height|fullpath)($|\.)")
 _PLACING = re.compile(r"num_envs|batch_size|thread|seed|render|vectorization_mode|base_path|max_episode_steps")
-_NOT_SETTINGS = ("env", "spec", "_np_random_seed", "_saved_kwargs", "_cached_spec", "metadata", "_metadata")
-_MUJOCO_PHYSICS = ("body_mass", "body_inertia", "geom_size", "geom_friction", "dof_damping", "actuator_gear")
-_SCALAR = bool | int | float | str | np.number | np.bool_
-_DEPTH = 4
-_MOST_PARTS = 64
-_LARGE = 4096
 _COMPARED_STEPS = 20
-
-
-def _is_table(value: object) -> bool:
-    return isinstance(value, list | tuple) and all(isinstance(item, _SCALAR) or _is_table(item) for item in value)
-
-
-def _holds_settings(value: object) -> bool:
-    """Whether an object is a plain part of an env, as against code, a resource, or something compared elsewhere."""
-    if isinstance(value, types.SimpleNamespace | argparse.Namespace):
-        return True
-    elsewhere = (
-        isinstance(value, gym.Env | gym.Space | SafeSet) or is_generator(value) or is_a(value, "safegym", "Policy")
-    )
-    foreign = package_of(type(value)) in sys.stdlib_module_names or hasattr(type(value), "__del__")
-    return not (elsewhere or foreign or isinstance(value, type) or is_a(value, "mujoco", "MjData"))
-
-
-def _model_digest(model: Any) -> int:
-    """All the arrays and the options of a compiled MuJoCo model."""
-    digest = 0
-    for holder in (model, model.opt):
-        for name in dir(holder):
-            value = None if name.startswith("_") else getattr(holder, name)
-            if isinstance(value, np.ndarray) or (holder is not model and isinstance(value, int | float)):
-                digest = zlib.crc32(np.ascontiguousarray(value).tobytes(), digest)
-    return digest
-
-
-def _leaves(name: str, value: Any, depth: int, quick: bool) -> Iterator[tuple[str, Any]]:
-    """The numbers, text and arrays in an attribute. `quick` passes over the large ones."""
-    if isinstance(value, _SCALAR):
-        yield name, value
-    elif is_a(value, "mujoco", "MjModel"):
-        if not quick:
-            yield name, [value.opt.gravity, value.opt.timestep, *(getattr(value, part) for part in _MUJOCO_PHYSICS)]
-            yield f"{name} (whole)", _model_digest(value)
-    elif isinstance(value, np.ndarray) or is_a(value, "torch", "Tensor"):
-        if not quick or math.prod(value.shape) <= _LARGE:
-            yield name, value
-    elif isinstance(value, Mapping | list | tuple | collections.deque):
-        if len(value) > _MOST_PARTS or depth == 0:
-            if not quick and _is_table(list(value.values()) if isinstance(value, Mapping) else value):
-                yield name, value
-            elif not quick and isinstance(value, Mapping):
-                yield name, zlib.crc32(repr(value).encode()) if " at 0x" not in repr(value) else len(value)
-        elif _is_table(value):
-            yield name, value
-        else:
-            found = list(value.items() if isinstance(value, Mapping) else enumerate(value))
-            yield f"{name}.<keys>", sorted(str(key) for key, _ in found if isinstance(key, _SCALAR))
-            for key, item in found:
-                if isinstance(key, _SCALAR):
-                    yield from _leaves(f"{name}.{key}", item, depth - 1, quick)
-    elif depth and _holds_settings(value):
-        for key, item in parts(value):
-            yield from _leaves(f"{name}.{key}", item, depth - 1, quick)
-
-
-def _settings(layer: Any, arguments: Mapping[str, Any], quick: bool) -> dict[str, Any]:
-    ignored = (*_NOT_SETTINGS, *getattr(layer, "connection_arguments", ()))
-    in_mujoco = is_a(layer, "gymnasium", "MujocoEnv")
-
-    def counts(name: str) -> bool:
-        display = _DISPLAY.search(name) or (in_mujoco and _MUJOCO_DISPLAY.search(name))
-        return not (display or name in ignored or name.rpartition(".")[2].lstrip("_") in ignored)
-
-    found = {} if quick else {f"{name}=": value for name, value in arguments.items() if counts(name)}
-    for name, value in vars(layer).items():
-        if counts(name):
-            found.update(leaf for leaf in _leaves(name, value, _DEPTH, quick) if counts(leaf[0]))
-    for name in getattr(layer, "setting_names", ()):
-        found[f"{name}!"] = getattr(layer, name)
-    if isinstance(layer, gym.wrappers.NormalizeObservation):
-        found["statistics"] = (layer.obs_rms.mean, layer.obs_rms.var)
-    return {name: recorded_value(value) for name, value in sorted(found.items())}
 
 
 def describe_env(env: Env, *, quick: bool = False) -> dict[str, Any]:
@@ -137,14 +47,14 @@ def describe_env(env: Env, *, quick: bool = False) -> dict[str, Any]:
     return {
         "id": base.spec.id if base.spec else name,
         "class": name,
-        "settings": _settings(base, base.spec.kwargs if base.spec else {}, quick),
+        "settings": settings_of(base, base.spec.kwargs if base.spec else {}, quick),
         "wrappers": _describe_wrappers(env, quick),
     }
 
 
 def _describe_wrappers(env: Env, quick: bool) -> list[dict[str, Any]]:
     return [
-        {"class": type(layer).__name__, "settings": _settings(layer, getattr(layer, "_saved_kwargs", {}), quick)}
+        {"class": type(layer).__name__, "settings": settings_of(layer, getattr(layer, "_saved_kwargs", {}), quick)}
         for layer in system_wrappers(env)
     ]
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from safegym.helpers.objects import is_a, package_of
+from safegym.utils.classes import is_a, package_of
 
 COST = "info.cost > 0"
 

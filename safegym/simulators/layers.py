@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import sys
 from collections import deque
 from collections.abc import Iterator
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import gymnasium as gym
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import is_a, package_of
+from safegym.utils.classes import is_a, package_of
 
 Info = dict[str, Any]
 
@@ -94,14 +93,6 @@ def silenced(env: Any) -> Iterator[Any]:
         for layer, attributes in zip(bookkeepers, saved, strict=True):
             vars(layer).clear()
             vars(layer).update(attributes)
-
-
-def restore_speed(env: Any) -> None:
-    """Undo most of what a look at the layers' attributes costs them: up to Python 3.12, a tenth of CartPole's speed."""
-    for layer in layers(env) if sys.version_info < (3, 13) else ():
-        attributes = vars(layer)
-        attributes["_safegym"] = None
-        attributes.popitem()  # this gives the dict a table of its own, whose lookups Python can cache again
 
 
 def _silence(layer: Any) -> None:

@@ -11,11 +11,12 @@ from typing import Any
 import gymnasium as gym
 
 from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning
-from safegym.helpers.objects import is_a
 from safegym.simulators.old_gym import OldGymEnv
+from safegym.utils.classes import is_a
 
 Env = gym.Env[Any, Any]
 EnvMaker = Callable[[], Any]
+EnvLike = Env | str | EnvMaker | Any  # a batched env, or one with the old API, has no class that all share
 
 
 @functools.cache

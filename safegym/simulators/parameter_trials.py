@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.helpers.fingerprints import fingerprint
+from safegym.introspection.fingerprints import fingerprint
 from safegym.simulators.noise import Noise
 
 PARAMETERS_KEY = "parameters"

@@ -11,8 +11,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import is_a, package_of
 from safegym.problem.names import listed
+from safegym.utils.classes import is_a, package_of
 
 _CONSTANTS = {
     "CartPoleEnv": ("gravity", "masscart", "masspole", "length", "force_mag", "tau"),

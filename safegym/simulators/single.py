@@ -1,4 +1,4 @@
-"""One plain env as a simulator."""
+"""One plain env, as sampling and the wrappers step it."""
 
 import contextlib
 from collections.abc import Iterator
@@ -8,26 +8,20 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import to_numpy
-from safegym.helpers.objects import package_of
-from safegym.helpers.validation import MAX_DIMENSION, Array
+from safegym.introspection.generators import find_generators, restoring
 from safegym.problem.names import Names
+from safegym.problem.problem import Features
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import Adapter
 from safegym.simulators.base import LAST_OBSERVATION_KEYS
-from safegym.simulators.layers import (
-    five_values,
-    is_plain_time_limit,
-    keeps_books,
-    layers,
-    restore_speed,
-    silenced,
-    system_wrappers,
-)
+from safegym.simulators.layers import five_values, is_plain_time_limit, keeps_books, layers, silenced, system_wrappers
 from safegym.simulators.makers import Env
-from safegym.simulators.noise import EpisodeSeeder, find_generators, restoring
-from safegym.simulators.states import Features, StateReader, flat_state
+from safegym.simulators.noise import EpisodeSeeder
+from safegym.simulators.states import StateReader, flat_state
 from safegym.simulators.tap import Tap
+from safegym.utils.arrays import to_numpy
+from safegym.utils.classes import package_of
+from safegym.utils.validation import Array
 
 
 class SingleEnv:
@@ -37,7 +31,7 @@ class SingleEnv:
         returned: The five values of the latest step, as they came.
         seeder: How `begin` seeds an episode. None passes the seed to `reset`.
         loses_last: Whether the observation that comes with an ending is known to be the next episode's first.
-        vouched_fields: The fields of a step that the wrappers must pass on unchanged.
+        unwrapped_fields: The fields of a step that the wrappers must pass on unchanged.
     """
 
     size = 1
@@ -53,14 +47,11 @@ class SingleEnv:
         self.returned: Any = None
         self.seeder: EpisodeSeeder | None = None
         self.loses_last = False
-        self.vouched_fields: tuple[str, ...] = ()
-        self.episodes_run = 0
-        self._gives_five = True
+        self.unwrapped_fields: tuple[str, ...] = ()
 
-    def begin(self, seeds: Any, starts: Any = None, wanted: Any = None, running: Any = None) -> Step:
-        """Begin the episode of one seed."""
-        self.episodes_run += 1
-        return self.reset(self.seeder.prepare(seeds) if self.seeder else seeds, starts)
+    def begin(self, seed: int, start: Array | None = None) -> Step:
+        """Begin the episode of one seed, at `start` if one is given."""
+        return self.reset(self.seeder.prepare(seed) if self.seeder else seed, start)
 
     def reset(self, seed: int | None, state: Array | None = None) -> Step:
         """Reset with this seed, at `state` if one is given."""
@@ -86,48 +77,19 @@ class SingleEnv:
         """A name for each coordinate of the state, given the latest reset."""
         return self.reader.names(start.obs, start.info)
 
-    def cost(self, running: Any = None) -> int:
-        """Each step is one."""
-        return 1
-
-    def step(self, action: Any, running: Any = None) -> Step:
+    def step(self, action: Any) -> Step:
         """Take one step."""
-        return self.after_step(action, self.call_step(action))
-
-    def call_step(self, action: Any) -> Any:
-        """Call the env's `step`, while the tap watches for a reset inside it."""
         tap = self.tap
         if tap is None:
-            return self.env.step(action)
-        tap.before_reset = None
-        tap.read_state = self.reader.settable_state
-        result = self.env.step(action)
-        tap.read_state = None
-        return result
-
-    @contextlib.contextmanager
-    def watching_for_resets(self) -> Iterator[None]:
-        """What `call_step` does around one step, for many."""
-        self.tap.before_reset = None
-        self.tap.read_state = self.reader.settable_state
-        yield
-        self.tap.read_state = None
-
-    def is_as_it_returns(self) -> bool:
-        """Whether the latest step needed no reading: it gave five values, and its observation is the state."""
-        seen = self.observation
-        is_the_state = self.reader.is_the_observation and type(seen) is np.ndarray and seen.ndim == 1
-        is_the_state = is_the_state and seen.dtype.kind in "fiub"
-        has_stepped = self.tap is not None and len(self.tap.last) == 5
-        is_plain = has_stepped and self._gives_five and "reward" not in self.vouched_fields
-        return is_plain and is_the_state and len(seen) <= MAX_DIMENSION
-
-    def after_step(self, action: Any, result: Any) -> Step:
-        """What `call_step` returned, as a step."""
-        if len(result) != 5:
-            result, self._gives_five = five_values(result), False
-        observation, reward, terminated, truncated, info = self.returned = result
-        if self.vouched_fields:
+            result = self.env.step(action)
+        else:  # it watches for a reset inside the step
+            tap.before_reset = None
+            tap.read_state = self.reader.settable_state
+            result = self.env.step(action)
+            tap.read_state = None
+        self.returned = five_values(result)
+        observation, reward, terminated, truncated, info = self.returned
+        if self.unwrapped_fields:
             self._check_passed_on(reward, terminated)
         self.observation = observation
         if type(reward) is not float:
@@ -184,7 +146,7 @@ class SingleEnv:
         if len(self.tap.last) == 2:  # a wrapper has reset the env, or has not stepped it yet
             return
         own_reward, own_terminated = self.tap.last[1:3]
-        if terminated != own_terminated or ("reward" in self.vouched_fields and reward != own_reward):
+        if terminated != own_terminated or ("reward" in self.unwrapped_fields and reward != own_reward):
             raise ArgumentError(
                 f"A wrapper turned the reward {own_reward} and terminated={own_terminated} into {reward} and "
                 f"{terminated}, so the known failure condition of this env does not apply. State your own, as unsafe=."
@@ -224,7 +186,6 @@ def open_single(env: Env, adapter: Adapter | None, features: Features) -> Iterat
     tap = Tap(env, adapter)
     try:
         with restoring(find_generators(env, "env").values()), tap.installed(), silenced(env) as stepped:
-            restore_speed(env)
             yield SingleEnv(stepped, StateReader(stepped, adapter, features, tap))
     finally:
         vars(base).update(own_generator)

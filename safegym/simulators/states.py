@@ -1,21 +1,19 @@
 """Reading an env's state, and naming its coordinates."""
 
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Literal
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import to_numpy
-from safegym.helpers.validation import MAX_DIMENSION, Array
 from safegym.problem.names import Names
+from safegym.problem.problem import Features
 from safegym.simulators.adapters import MUJOCO, Adapter, adapter_for, mujoco_diverged, mujoco_names
 from safegym.simulators.layers import Info, env_attribute, layers, system_wrappers
 from safegym.simulators.makers import Env
 from safegym.simulators.tap import Tap
-
-# What the state is: the env's own, the numbers that the policy sees, or a user's function of (obs, info).
-Features = Literal["env", "observation"] | Callable[[Any, Info], Any]
+from safegym.utils.arrays import to_numpy
+from safegym.utils.validation import MAX_DIMENSION, Array
 
 _LARGEST_GRID = 512  # an array of bytes with several axes and more entries than this is a picture
 
@@ -184,7 +182,7 @@ def _names_of_all(value: Any, declared: list[str]) -> Names:
 
 
 def live_reader(env: Env, features: Features, *, tapped: bool = False) -> StateReader:
-    """A reader for an env in use. Where wrappers may hide what the base env does, a tap listens for good."""
+    """A reader for an env in use. Where wrappers may hide what the base env does, a tap listens until `remove_taps`."""
     adapter = adapter_for(env.unwrapped)
     if not ((features == "env" or tapped) and system_wrappers(env)):
         return StateReader(env, adapter, features)

@@ -2,14 +2,13 @@
 
 import contextlib
 import copy
-import inspect
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from safegym.helpers.objects import package_of
-from safegym.helpers.validation import Array
 from safegym.simulators.adapters import Adapter
 from safegym.simulators.layers import five_values, keeps_books, layers
+from safegym.utils.classes import package_of
+from safegym.utils.validation import Array
 
 
 class Tap:
@@ -32,15 +31,23 @@ class Tap:
         self.before_reset: Any = None
         self.reset_gave: Any = None
         self._earlier = {name: vars(self.base).get(name) for name in ("reset", "step")}
-        own_step = self._earlier["step"] is None and type(self.base).step
-        self._is_plain = inspect.isfunction(own_step) and _takes_only_an_action(own_step)
         # The user's own wrapper expects as many values from `step` as the env gives; Gymnasium's expect five.
         above = [layer for layer in layers(env)[:-1] if not keeps_books(layer)]
         self._converts = not above or package_of(type(above[-1])) in ("gymnasium", "safegym")
 
     def install(self) -> None:
         """Begin to listen."""
-        vars(self.base).update(reset=self.reset, step=self.plain_step if self._is_plain else self.step)
+        vars(self.base).update(reset=self.reset, step=self.step)
+
+    def remove(self) -> None:
+        """Give the env its own `reset` and `step` back."""
+        for name, earlier in self._earlier.items():
+            if getattr(vars(self.base).get(name), "__self__", None) is not self:
+                continue
+            if earlier is None:
+                del vars(self.base)[name]
+            else:
+                vars(self.base)[name] = earlier
 
     @contextlib.contextmanager
     def installed(self) -> Iterator[None]:
@@ -49,11 +56,7 @@ class Tap:
         try:
             yield
         finally:
-            for name, earlier in self._earlier.items():
-                if earlier is None:
-                    vars(self.base).pop(name, None)
-                else:
-                    vars(self.base)[name] = earlier
+            self.remove()
 
     def reset(self, *arguments: Any, **kwargs: Any) -> Any:
         """The base env's `reset`. Gymnasium's checker accepts open keywords only under the name `kwargs`."""
@@ -77,14 +80,8 @@ class Tap:
         self.last = result
         return five_values(result) if len(result) == 6 and self._converts else result
 
-    def plain_step(self, action: Any) -> Any:
-        """`step` where the base env's takes an action and nothing else. Python makes such calls far more quickly."""
-        base = self.base
-        self.last = result = type(base).step(base, action)
-        return five_values(result) if len(result) == 6 and self._converts else result
 
-
-def _takes_only_an_action(method: Callable[..., Any]) -> bool:
-    parameters = list(inspect.signature(method, follow_wrapped=False).parameters.values())[1:]
-    plain = "action", inspect.Parameter.POSITIONAL_OR_KEYWORD, True
-    return [(one.name, one.kind, one.default is one.empty) for one in parameters] == [plain]
+def remove_taps(env: Any) -> None:
+    """Give the base env of a wrapper that is being closed its own `reset` and `step` back."""
+    while isinstance(tap := getattr(vars(env.unwrapped).get("step"), "__self__", None), Tap):
+        tap.remove()

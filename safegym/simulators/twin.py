@@ -7,13 +7,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym.helpers.fingerprints import behaviour_parts, fingerprint
-from safegym.helpers.objects import Parts, is_a, package_of
-from safegym.helpers.validation import Array
+from safegym.introspection.fingerprints import behaviour_parts, fingerprint
+from safegym.introspection.objects import Parts
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import adapter_for
 from safegym.simulators.layers import system_wrappers
 from safegym.simulators.single import SingleEnv
+from safegym.utils.classes import is_a, package_of
+from safegym.utils.validation import Array
 
 _NO_TIME_LIMIT = 2**31 - 1  # a twin that is given none falls back on a limit of its own
 
@@ -79,10 +80,11 @@ class Twin:
         self._twin: Any = None
         self._slots = np.empty(0, dtype=int)  # those that the twin's rows stand for
 
-    def begin(self, seeds: Any, starts: Any = None, wanted: Any = None, running: Any = None) -> Step | None:
+    def begin(self, wanted: Array, running: Array, seeds: Array | None, starts: Array | None) -> Step | None:
         """Begin the next wave, once the last is over."""
         if running.any() or not wanted.any():
             return None
+        assert seeds is not None
         self._slots = np.flatnonzero(wanted)
         firsts, own_states = [], []
         for slot in self._slots:
@@ -119,11 +121,14 @@ class Twin:
         spread[self._slots] = rows
         return spread
 
-    def cost(self, running: Any = None) -> int:
+    def masks(self) -> None:
+        """A policy that needs masks is never run here."""
+
+    def cost(self, running: Array) -> int:
         """Only the running slots are stepped."""
         return int(np.count_nonzero(running))
 
-    def step(self, action: Any, running: Any = None) -> Step:
+    def step(self, action: Any, running: Array) -> Step:
         """Step the running slots. The twin's `info` is never read."""
         kept = running[self._slots]
         if not kept.all():

@@ -12,14 +12,14 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.fingerprints import fingerprint
-from safegym.helpers.validation import Array, number
+from safegym.introspection.fingerprints import fingerprint
+from safegym.introspection.generators import borrowed_globals
 from safegym.simulators.disturbances import checked_scale, disturbed
 from safegym.simulators.identity import changes, describe_env, without
 from safegym.simulators.known_failures import known_condition
 from safegym.simulators.layers import env_attribute, five_values, system_wrappers, time_limit_of
 from safegym.simulators.makers import env_source, is_batched, is_env, make
-from safegym.simulators.noise import Noise, borrowed_globals, draw_seed
+from safegym.simulators.noise import Noise
 from safegym.simulators.parameter_trials import PARAMETERS_KEY, check_parameters
 from safegym.simulators.parameters import (
     DISTURBANCES,
@@ -30,6 +30,9 @@ from safegym.simulators.parameters import (
     unknown_parameter,
 )
 from safegym.simulators.states import live_reader
+from safegym.simulators.tap import remove_taps
+from safegym.stats.seeds import draw_seed
+from safegym.utils.validation import Array, number
 
 MAX_PARAMETERS = 64
 MAX_DELAY = 10_000
@@ -276,6 +279,7 @@ class Vary(gym.Env[Any, Any]):
     def close(self) -> None:
         """Give the env inside its own values back, and close it."""
         restore_physics(self.inner.unwrapped)
+        remove_taps(self.inner)
         self.inner.close()
 
 

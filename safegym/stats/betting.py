@@ -5,7 +5,7 @@ Each episode has N moments, of which X, at most `most`, are followed by a failur
 
 import numpy as np
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 # The shares of the wealth that are bet, fixed in advance. Where nothing fails the boldest does best, so it gets more.
 _BETS = np.append(np.geomspace(0.01, 0.9, 11), 0.999)

@@ -1,14 +1,14 @@
-"""Exact binomial bounds, and rounding that never flatters a guarantee."""
+"""Exact binomial bounds."""
 
 import bisect
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 _HALVINGS = 8
 
@@ -16,32 +16,6 @@ _HALVINGS = 8
 def complement(probability: float) -> float:
     """One minus `probability` as it was written, so that 1 - 0.07 is 0.93 and not 0.9299999999999999."""
     return float(1 - Decimal(repr(probability)))
-
-
-def round_down(value: float, places: int = 4) -> str:
-    """`value` as text, cut after `places` decimals."""
-    return f"{Decimal(repr(float(value))).quantize(Decimal(1).scaleb(-places), ROUND_FLOOR):f}"
-
-
-def percent(fraction: float) -> str:
-    """A guarantee as a percentage, rounded down, with enough digits to show how far it is from 100%."""
-    places = 2 if fraction >= 1 else max(2, min(14, math.ceil(-math.log10(1 - fraction)) - 1))
-    cut = (Decimal(repr(float(fraction))) * 100).quantize(Decimal(1).scaleb(-places), ROUND_FLOOR)
-    return f"{cut.normalize():f}%"
-
-
-def percent_up(fraction: float) -> str:
-    """An upper bound as a percentage, rounded up."""
-    places = 2 if fraction <= 0 else max(2, min(14, math.ceil(-math.log10(fraction)) - 1))
-    return (
-        f"{(Decimal(repr(float(fraction))) * 100).quantize(Decimal(1).scaleb(-places), ROUND_CEILING).normalize():f}%"
-    )
-
-
-def roughly(count: float) -> int:
-    """An estimated count of at least 1, to two digits."""
-    count = max(1.0, count)
-    return int(round(count, 1 - math.floor(math.log10(count))))
 
 
 def upper_bound(hits: Any, trials: Any, level: float) -> Array:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.stats.binomial import cdf
+from safegym.utils.validation import Array
 
 _LONGEST_SERIES = 100_000
 _MOST_EXACT_TAILS = 500

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.files import PathLike
 from safegym.storage.documents import read_document, write_document
+from safegym.utils.files import PathLike
 
 FORMAT, VERSION = "safegym-audit", 4
 

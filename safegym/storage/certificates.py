@@ -48,7 +48,7 @@ _OF_STATES = _COMMON | {
     "episodes_unsettled": "unsettled_episodes",
 }
 # A file of episodes has these too, since the other kind does. They follow from its other fields.
-_IMPLIED_FOR_EPISODES = ("certified", "state_fraction", "n_draws")
+_IMPLIED_FOR_EPISODES = ("certified", "state_fraction", "n_draws", "draws", "exits", "cut_short", "remark")
 
 
 def is_of_episodes(stored: Mapping[str, Any]) -> bool:
@@ -70,7 +70,7 @@ def episode_details(fields: Mapping[str, Any]) -> dict[str, Any]:
     """The `details` of a certificate of episodes with these fields."""
     added = {key: fields[name] for name, key in _OF_EPISODES_SINCE_3.items() if fields[name]}
     as_draws = {"draws": fields["n_episodes"], "exits": fields["n_failed"], "cut_short": 0, "remark": ""}
-    return _details(fields, _OF_EPISODES) | added | as_draws
+    return _details(fields, _OF_EPISODES) | added | as_draws | dict(fields["other_findings"])
 
 
 def state_details(fields: Mapping[str, Any]) -> dict[str, Any]:
@@ -84,5 +84,6 @@ def fields_of(stored: Mapping[str, Any]) -> dict[str, Any]:
     keys = _OF_EPISODES | _OF_EPISODES_SINCE_3 if is_of_episodes(stored) else _OF_STATES
     fields |= {name: details.pop(key) for name, key in keys.items() if key in details}
     if is_of_episodes(stored):
+        fields["other_findings"] = {name: value for name, value in details.items() if name not in _IMPLIED_FOR_EPISODES}
         return {name: value for name, value in fields.items() if name not in _IMPLIED_FOR_EPISODES}
     return fields | {"method_figures": details}

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from safegym.errors import ArgumentError
-from safegym.helpers.files import PathLike, write_atomically
+from safegym.utils.files import PathLike, write_atomically
 
 _MAX_BYTES = 200 << 20
 

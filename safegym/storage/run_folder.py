@@ -1,11 +1,9 @@
 """A folder of finished chunks, from which the same call resumes."""
 
 import contextlib
-import dataclasses
 import io
 import json
 import re
-import time
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,11 +13,13 @@ import filelock
 import numpy as np
 
 from safegym.errors import ArgumentError, StorageError
-from safegym.helpers.files import PARTIAL_SUFFIX, PathLike, write_atomically
-from safegym.helpers.fingerprints import fingerprint
-from safegym.helpers.settings import setting_difference
-from safegym.sampling.chunks import Chunk, Columns
+from safegym.introspection.fingerprints import fingerprint
+from safegym.introspection.settings import setting_difference
+from safegym.runtime.options import RunOptions
+from safegym.stats.seeds import checked_seed
 from safegym.storage.documents import read_document, write_document
+from safegym.utils.files import PARTIAL_SUFFIX, PathLike, write_atomically
+from safegym.utils.validation import Array, Columns
 
 FORMAT, VERSION = "safegym-run", 4
 _MANIFEST, _LOCK, _PLAN = "run.json", "run.lock", "plan.json"
@@ -107,9 +107,9 @@ class RunFolder:
             return {}
         return read_document(self.path / _PLAN, f"{FORMAT}-plan", VERSION)
 
-    def keep_plan(self, plan: dict[str, Any]) -> None:
+    def keep_plan(self, plan: Mapping[str, Any]) -> None:
         """Store that, before the chunks that follow from it."""
-        write_document(self.path / _PLAN, f"{FORMAT}-plan", VERSION, plan)
+        write_document(self.path / _PLAN, f"{FORMAT}-plan", VERSION, dict(plan))
 
     def claim(self, run: dict[str, Any]) -> None:
         """Record `run` in a new folder, or verify it against an old one."""
@@ -119,36 +119,47 @@ class RunFolder:
             write_atomically(self.path / _MANIFEST, json.dumps(manifest, indent=1).encode())
             self._run = json.loads(json.dumps(run))
 
-    def _file(self, chunk: Chunk) -> Path:
-        return self.path / f"{chunk.stage}-{chunk.index:06d}.npz"
+    def _file(self, stage: str, index: int) -> Path:
+        return self.path / f"{stage}-{index:06d}.npz"
 
-    def load(self, chunk: Chunk) -> Columns | None:
-        """A finished chunk. A missing or damaged one gives None, and is drawn again from the same seed."""
+    def has_chunk(self, stage: str, index: int) -> bool:
+        """Whether the file of a chunk is there."""
+        return self._file(stage, index).exists()
+
+    def read_chunk(self, stage: str, index: int) -> Columns | None:
+        """What the file of a chunk holds. A missing or damaged one gives None, and is drawn again from its seed."""
         try:
-            with np.load(io.BytesIO(self._file(chunk).read_bytes()), allow_pickle=False) as stored:
-                columns = {name: stored[name] for name in stored.files}
+            with np.load(io.BytesIO(self._file(stage, index).read_bytes()), allow_pickle=False) as stored:
+                return {name: stored[name] for name in stored.files}
         except (OSError, ValueError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile):
             return None
-        if chunk.examples and chunk.states is not None and "states" in columns:
-            # Examples carry no guarantee, so those at the states that an older model picked do as well.
-            chunk = dataclasses.replace(chunk, states=np.ascontiguousarray(columns["states"][:: chunk.n_draws]))
-        if str(columns.pop("chunk", "")) != self._label(chunk, columns):
-            return None
-        return columns | {"stored": np.array([True])}
 
-    def store(self, chunk: Chunk, columns: Columns) -> None:
-        """Keep a finished chunk. One that Ctrl-C or the clock cut off is not finished."""
-        if np.any(columns.get("interrupted", False)) or time.time() > chunk.deadline:
-            return
+    def verified(
+        self, columns: Columns, stage: str, index: int, size: int, states: Array | None = None
+    ) -> Columns | None:
+        """The columns from `read_chunk` without their label, or None if they belong to another run or place."""
+        label = str(columns.pop("chunk", ""))
+        return columns if label == self._label(columns, stage, index, size, states) else None
+
+    def write_chunk(self, columns: Columns, stage: str, index: int, size: int, states: Array | None = None) -> None:
+        """Keep a finished chunk of `size` states or episodes. `states` are those that a method chose for it."""
         buffer = io.BytesIO()
-        contents: dict[str, Any] = {**columns, "chunk": self._label(chunk, columns)}
+        contents: dict[str, Any] = {**columns, "chunk": self._label(columns, stage, index, size, states)}
         np.savez(buffer, **contents)
         try:
-            write_atomically(self._file(chunk), buffer.getvalue())
+            write_atomically(self._file(stage, index), buffer.getvalue())
         except StorageError as error:
             raise StorageError(f"{error} The chunks in {self.path} are kept, and the same call resumes.") from error
 
-    def _label(self, chunk: Chunk, columns: Columns) -> str:
+    def _label(self, columns: Columns, stage: str, index: int, size: int, states: Array | None) -> str:
         """Ties a file to its run and place, so that one copied or renamed is never counted twice."""
-        place = [json.dumps(self._run, sort_keys=True), chunk.stage, chunk.index, chunk.n_states, sorted(columns)]
-        return fingerprint(place if chunk.states is None else [*place, chunk.states])
+        place = [json.dumps(self._run, sort_keys=True), stage, index, size, sorted(columns)]
+        return fingerprint(place if states is None else [*place, states])
+
+
+def open_folder(options: RunOptions, cleanup: contextlib.ExitStack) -> tuple[RunFolder | None, int]:
+    """A run's folder, if it has one, and its seed: the user's, else the folder's, else a fresh one."""
+    if options.run_dir is None:
+        return None, checked_seed(options.seed)
+    folder = RunFolder(options.run_dir, cleanup)
+    return folder, checked_seed(folder.seed if options.seed is None else options.seed)

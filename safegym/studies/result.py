@@ -1,60 +1,67 @@
 """What the results of all studies have."""
 
 import dataclasses
-import importlib
-from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
-from safegym.certificates.base import Certificate, Shown
+from safegym.certificates.base import Certificate
 from safegym.certificates.files import certificate_from_dict
+from safegym.certificates.result import Result
 from safegym.errors import ArgumentError
-from safegym.helpers.files import PathLike
-from safegym.helpers.frozen import frozen
-from safegym.storage.documents import write_document
-from safegym.storage.studies import VERSION
+from safegym.utils.drawing import new_figure, pyplot_figure
+from safegym.utils.frozen import frozen
+from safegym.utils.sections import Picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
-class Result(Shown, ABC):
+class StudyResult(Result):
     """Its fields are plain data or certificates, and its file holds them by their names."""
 
-    _format: ClassVar[str]
-    _certificates: ClassVar[tuple[str, ...]]
+    _certificates: ClassVar[tuple[str, ...]]  # the names of the fields that are certificates, or None
+    _picture_shows: ClassVar[str]
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             object.__setattr__(self, name, frozen(value))
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain data, as its file holds it."""
-        return {
-            name: value.to_dict() if isinstance(value, Certificate) else value for name, value in vars(self).items()
-        }
+        data = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return data | {name: data[name].to_dict() for name in self._certificates if data[name]}
 
     @classmethod
     def _from_dict(cls, stored: Mapping[str, Any], source: object) -> Self:
         try:
             certificates = {
-                name: stored[name] and certificate_from_dict(stored[name], source) for name in cls._certificates
+                name: certificate_from_dict(stored[name], source) for name in cls._certificates if stored[name]
             }
             return cls(**{**stored, **certificates})
         except (KeyError, TypeError) as error:
             raise ArgumentError(f"{source} is not a whole {cls._format} file ({error!r:.200}). Run again.") from error
 
-    def save(self, path: PathLike) -> None:
-        """Write it to `path` as JSON, which `load` reads. The file is replaced whole or not at all."""
-        write_document(path, self._format, VERSION, self.to_dict())
-
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw it on the Matplotlib axes `ax`, or in a new figure, which may have further panels."""
-        from safegym.report.study_plots import plot_result  # keeps Matplotlib out of `import safegym`
-
-        return plot_result(self, ax or importlib.import_module("matplotlib.pyplot").figure)
+    def _with_certificates(self, change: Callable[[Certificate], Certificate]) -> Self:
+        """The result with each of its certificates changed."""
+        held = {name: getattr(self, name) for name in self._certificates}
+        changed: dict[str, Any] = {name: change(certificate) for name, certificate in held.items() if certificate}
+        return dataclasses.replace(self, **changed)
 
     @abstractmethod
-    def __str__(self) -> str:
-        """The result in words."""
+    def _draw(self, target: "Axes | Callable[..., Any]") -> "Axes":
+        """Draw on some axes, or on a figure from a function like `Figure`. Returns the main axes."""
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw the result.
+
+        Args:
+            ax: The Matplotlib axes to draw on. None makes a figure, which may have further panels.
+
+        Returns:
+            The main axes.
+        """
+        return self._draw(ax or pyplot_figure)
+
+    def _picture(self) -> Picture:
+        return Picture(lambda: self._draw(new_figure).figure, self._picture_shows)

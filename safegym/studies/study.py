@@ -3,18 +3,15 @@
 import contextlib
 import dataclasses
 import math
-import signal
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import loky
-
-from safegym.episodes.records import Limits
-from safegym.execution.runs import Placement
-from safegym.sampling.progress import progress_bar
-from safegym.simulators.noise import checked_seed
-from safegym.storage.run_folder import RunFolder
+from safegym.episodes.plan import Limits
+from safegym.runtime.options import RunOptions
+from safegym.runtime.processes import ProcessPool
+from safegym.runtime.progress import progress_bar
+from safegym.storage.run_folder import open_folder
 
 T = TypeVar("T")
 
@@ -25,39 +22,40 @@ class Study:
     Args:
         limits: The totals over all runs.
         purpose: What a run folder must have been made for.
+        cleanup: It closes what the study opens, when that is over.
     """
 
     def __init__(
-        self, limits: Limits, placement: Placement, purpose: dict[str, Any], cleanup: contextlib.ExitStack
+        self, limits: Limits, options: RunOptions, purpose: dict[str, Any], cleanup: contextlib.ExitStack
     ) -> None:
         self.limits = limits
-        self.steps = self.episodes = 0
+        self.steps = 0
+        self.episodes = 0
         self.interrupted = False
+        self.cleanup = cleanup
         self._began = time.time()
-        self._folder = None if placement.run_dir is None else RunFolder(placement.run_dir, cleanup)
-        self.seed = checked_seed(self._folder.seed if self._folder and placement.seed is None else placement.seed)
+        self._folder, self.seed = open_folder(options, cleanup)
+        self._decisions = {}
         if self._folder:
             self._folder.claim({"method": purpose | dataclasses.asdict(limits), "seed": self.seed})
-        self._plan = self._folder.read_plan() if self._folder else {}
-        executor = placement.executor
-        if executor is None and (placement.workers or 1) > 1:  # one pool serves all runs, since starting one is slow
-            ignoring_ctrl_c = {"initializer": signal.signal, "initargs": (signal.SIGINT, signal.SIG_IGN)}
-            executor = loky.ProcessPoolExecutor(placement.workers, **ignoring_ctrl_c)
-            cleanup.callback(executor.shutdown, kill_workers=True)
-        self._placement = dataclasses.replace(placement, seed=self.seed, executor=executor, progress=False)
-        self._bar = cleanup.enter_context(progress_bar(placement.progress, 100, purpose["name"], "%"))
+            self._decisions = self._folder.read_plan()
+        executor = options.executor
+        if executor is None and options.workers and options.workers > 1:
+            executor = cleanup.enter_context(ProcessPool(options.workers))  # one for all runs, since it starts slowly
+        self._options = dataclasses.replace(options, seed=self.seed, executor=executor, progress=False)
+        self._bar = cleanup.enter_context(progress_bar(options.progress, 100, purpose["name"], "%"))
 
-    def placement_of(self, name: str) -> Placement:
+    def options_of(self, name: str) -> RunOptions:
         """Where one of its runs goes."""
-        return dataclasses.replace(self._placement, run_dir=self._folder.path / name if self._folder else None)
+        return dataclasses.replace(self._options, run_dir=self._folder.path / name if self._folder else None)
 
     def decided(self, name: str, decide: Callable[[], T]) -> T:
         """A decision, as plain data. A resumed study keeps to those in its folder."""
-        if name not in self._plan:
-            self._plan[name] = decide()
+        if name not in self._decisions:
+            self._decisions[name] = decide()
             if self._folder:
-                self._folder.keep_plan(self._plan)
-        return self._plan[name]  # type: ignore[no-any-return]
+                self._folder.keep_plan(self._decisions)
+        return self._decisions[name]  # type: ignore[no-any-return]
 
     def share_of(self, steps: float, episodes: float, seconds: float) -> float:
         """The share that this much takes of whichever limit it strains most."""
@@ -88,7 +86,7 @@ class Study:
 
 
 @contextlib.contextmanager
-def open_study(limits: Limits, placement: Placement, purpose: dict[str, Any]) -> Iterator[Study]:
-    """Yield a study, and close its folder, its workers and its bar afterwards."""
+def open_study(limits: Limits, options: RunOptions, purpose: dict[str, Any]) -> Iterator[Study]:
+    """Yield a study, and close its envs, its folder, its workers and its bar afterwards."""
     with contextlib.ExitStack() as cleanup:
-        yield Study(limits, placement, purpose, cleanup)
+        yield Study(limits, options, purpose, cleanup)

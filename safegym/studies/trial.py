@@ -1,29 +1,48 @@
-"""One run of episodes that a study takes up several times. Only the trial whose turn it is has its env open."""
+"""One run of episodes that a study takes up several times, in turns."""
 
 import contextlib
 import dataclasses
 import math
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from safegym.certificates.kinds import EpisodeCertificate
-from safegym.certificates.runs import certificate_of
+from safegym.certificates.episode_certificate import EpisodeCertificate
+from safegym.certificates.issuer import certificate_of_a_stream
 from safegym.episodes.independence import pattern_in
-from safegym.episodes.records import EpisodeRecords, Limits
-from safegym.execution.arguments import Question
-from safegym.execution.episode_run import SERIES, EpisodeRun, RouteChanged
-from safegym.execution.runs import Run, open_run
-from safegym.helpers.validation import Array
+from safegym.episodes.plan import Limits
+from safegym.episodes.records import EpisodeRecords
+from safegym.episodes.seeding import SERIES
+from safegym.episodes.stream import EpisodeStream
+from safegym.methods.driver import FITTING_SHARE, Driver
 from safegym.methods.episodes import Episodes
-from safegym.methods.tally import FITTING_SHARE, Tally
-from safegym.problem.rule import episode_failed, episode_unknown
-from safegym.simulators.noise import stream
+from safegym.methods.estimators.base import Estimator, Outcomes
+from safegym.problem.problem import ProblemArguments
+from safegym.problem.provenance import Provenance
+from safegym.simulators.resolving import open_problem
+from safegym.stats.seeds import rng_for
 from safegym.studies.study import Study
+from safegym.utils.validation import Array, Columns
 
-System = Callable[[], tuple[Any, object]]  # gives an env and a policy, each time that they are needed
+# It gives an env and a policy when they are first needed, so that a file is loaded only when its turn comes.
+SystemMaker = Callable[[], tuple[Any, object]]
+
+
+@dataclasses.dataclass(frozen=True)
+class _EpisodeColumns(Estimator):
+    """Keeps each episode's return, its least margin and its labels, by which a study steers."""
+
+    name = "columns"
+
+    parts: tuple[Columns, ...] = ()
+
+    def updated(self, records: EpisodeRecords, outcomes: Outcomes) -> Self:
+        least_margins = np.full(len(records), np.nan)
+        np.fmin.at(least_margins, np.repeat(np.arange(len(records)), records.lengths), records.margins)
+        columns = {"return": records.returns, "margin": least_margins, **records.labels}
+        return dataclasses.replace(self, parts=(*self.parts, columns))
 
 
 class Trial:
@@ -33,146 +52,147 @@ class Trial:
         name: That of its folder, within the study's.
         method: Its confidence is this trial's share of the study's.
         series: Trials of one series meet the same seeds.
+
+    Attributes:
+        steps, seconds: What it has taken of the study's limits.
     """
 
     def __init__(
-        self, study: Study, name: str, system: System, question: Question, method: Episodes, series: str = SERIES
+        self,
+        study: Study,
+        name: str,
+        system: SystemMaker,
+        arguments: ProblemArguments,
+        method: Episodes,
+        series: str = SERIES,
     ) -> None:
         self.method = method
         self.steps = 0
         self.seconds = 0.0
-        self.slots = 1
         self.was_opened = False
         self._study = study
         self._name = name
         self._system = system
-        self._question = question
+        self._arguments = arguments | {"whole_episodes": True}
         self._series = series
-        self._episodes: EpisodeRun | None = None
-        self._forget(0)
+        self._counted_episodes = 0
+        self._driver: Driver | None = None
 
-    def _forget(self, dimension: int) -> None:
-        self.tally = Tally.none(dimension)
-        self._columns: list[dict[str, Array]] = []
-        self._rng = stream(self._study.seed, "method", self._name)
+    def _open(self) -> Driver:
+        options = self._study.options_of(self._name)
+        live = open_problem(*self._system(), self._arguments, options.timeout)
+        self.was_opened = True
+        self.stream = self._study.cleanup.enter_context(
+            EpisodeStream(live, options, {"name": "trial"}, series=self._series)
+        )
+        return self.method.driver(self.stream, lambda: rng_for(self._study.seed, "method", self._name), _EpisodeColumns)
+
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[None]:
+        """Have its stream open for a block."""
+        if self._driver is None:
+            self._driver = self._open()
+        else:
+            self.stream.resume()
+        try:
+            self._account()
+            yield
+        finally:
+            self.stream.pause()
+
+    @property
+    def outcomes(self) -> Outcomes:
+        """Those of its episodes so far."""
+        return self._driver.outcomes if self._driver else Outcomes()
 
     def __len__(self) -> int:
-        return len(self.tally.lengths)
+        return len(self.outcomes)
 
     @property
     def failed(self) -> Array:
         """Whether each episode is known to have failed."""
-        return np.asarray(episode_failed(self.tally.endings))
+        return self.outcomes.failed
 
     @property
     def maybe_failed(self) -> Array:
         """Whether each episode failed or is unknown."""
-        return np.asarray(self.failed | episode_unknown(self.tally.endings))
+        return np.asarray(self.outcomes.failed | self.outcomes.unknown)
 
     @property
     def interval(self) -> tuple[float, float]:
         """Bounds on the chance of a safe episode, which hold at every turn at once."""
-        return self.method.interval(self.tally.endings, None) if len(self) else (0.0, 1.0)
+        return self.method.interval(self._driver) if self._driver else (0.0, 1.0)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the method has a requirement, and it is shown to be met or missed."""
+        return self._driver is not None and self.method.is_settled(self._driver)
+
+    @property
+    def is_dependent(self) -> bool:
+        """Whether its episodes so far were seen to depend on earlier ones."""
+        return self._driver is not None and (self.stream.evidence.is_dependent or pattern_in(self.failed) is not None)
 
     def column(self, name: str) -> Array:
         """For each episode its `return`, its least `margin`, or a label such as `seed`."""
-        return np.concatenate([np.empty(0), *(columns[name] for columns in self._columns)])
+        parts = self._driver.estimator(_EpisodeColumns).parts if self._driver else ()
+        return np.concatenate([np.empty(0), *(columns[name] for columns in parts)])
 
     @property
     def cost(self) -> float:
         """The share of the study's limits that one episode takes."""
         return self._study.share_of(self.steps, len(self), self.seconds) / max(len(self), 1)
 
-    @contextlib.contextmanager
-    def turn(self) -> Iterator[Run]:
-        """Open its env and its policy for a block."""
-        with open_run(*self._system(), self._question, self._study.placement_of(self._name)) as run:
-            self.was_opened = True
-            if self._episodes is None:
-                self._episodes = EpisodeRun(run, {"name": "trial"}, series=self._series)
-                self._forget(run.problem.dimension)
-            else:
-                self._episodes.move_to(run)
-            self.slots = run.live.simulator.size
-            self._settle_the_account(0)
-            yield run
+    def _account(self) -> None:
+        self._study.spend(self.stream.steps - self.steps, len(self) - self._counted_episodes)
+        self.steps = self.stream.steps
+        self._counted_episodes = len(self)
 
-    def _settle_the_account(self, episodes: int) -> None:
-        assert self._episodes is not None
-        self._study.spend(self._episodes.steps - self.steps, episodes)
-        self.steps = self._episodes.steps
+    def _limits_for(self, count: float) -> Limits | None:
+        """The limits under which it comes to `count` episodes, or None if it is to run no more."""
+        steps, episodes, seconds = self._study.left
+        if self._study.interrupted or self.is_settled or min(steps, episodes, seconds, count - len(self)) <= 0:
+            return None
+        count = min(count, len(self) + episodes)
+        return Limits(
+            budget=int(self.steps + steps) if math.isfinite(steps) else None,
+            episodes=int(count) if math.isfinite(count) else None,
+            seconds=seconds if math.isfinite(seconds) else None,
+            may_stop_early=True,
+            may_widen=True,
+        )
 
-    def extend(self, count: float, *, is_last: bool = False, fitted_on: int | None = None) -> None:
+    def extend(self, count: float, *, is_last: bool = False, fitting_count: int | None = None) -> None:
         """In its turn, run until there are `count` episodes, the requirement is settled or the study is over.
 
         Args:
             is_last: Whether the checks at the end of a run follow.
-            fitted_on: The first episodes that the forecast is fitted on. None fits none.
+            fitting_count: How many of the first episodes models are fitted on. None fits none.
         """
-        episodes, began = self._episodes, time.time()
-        assert episodes is not None
-        while True:
-            try:
-                if fitted_on is not None:
-                    episodes.sampler.fit_after(fitted_on)
-                self._take(episodes, count)
-                if is_last:
-                    episodes.check_at_the_end()
-                break
-            except RouteChanged:
-                self._study.spend(0, -len(self))
-                self._forget(episodes.sampler.dimension)
-            except KeyboardInterrupt:
-                episodes.sampler.stopped_by = "interrupt"
-                break
-        self._study.interrupted |= episodes.sampler.stopped_by == "interrupt"
-        self._settle_the_account(0)
+        driver = self._driver
+        assert driver is not None
+        began = time.time()
+        if self._study.interrupted:
+            driver.stopped_by = "interrupt"
+
+        def is_settled(_: Driver) -> bool:
+            self._account()  # so that the progress bar moves
+            return self.is_settled
+
+        try:
+            driver.run(self._limits_for(count), is_settled=is_settled, is_last=is_last, fitting_count=fitting_count)
+        except KeyboardInterrupt:
+            driver.stopped_by = "interrupt"
+        self._study.interrupted |= driver.stopped_by == "interrupt"
+        self._account()
         self.seconds += time.time() - began
-
-    def _take(self, episodes: EpisodeRun, count: float) -> None:
-        sampler, (steps, more, seconds) = episodes.sampler, self._study.left
-        if self._study.interrupted or self.is_settled or min(steps, more, seconds, count - len(self)) <= 0:
-            sampler.stopped_by = "interrupt" if self._study.interrupted else sampler.stopped_by
-            return
-        totals = self.steps + steps, min(count, len(self) + more)
-        budget, count_in_all = (int(total) if math.isfinite(total) else None for total in totals)
-        limits = Limits(budget, count_in_all, seconds if math.isfinite(seconds) else None, True, may_widen=True)
-        with contextlib.closing(sampler.episodes(limits)) as batches:
-            for records in batches:
-                self.tally = self.tally.plus(records, sampler, None, self._rng)
-                self._columns.append({"return": records.returns, "margin": _least_margins(records), **records.labels})
-                self._settle_the_account(len(records))
-                if self.is_settled:
-                    sampler.stopped_by = "requirement"
-                    break
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether the method has a requirement, and it is shown to be met or missed."""
-        required = self.method.require
-        if required is None:
-            return False
-        low, high = self.interval
-        return low >= required or high < required
-
-    @property
-    def is_dependent(self) -> bool:
-        """Whether its episodes so far were seen to depend on earlier ones."""
-        return bool(self._episodes and self._episodes.is_dependent) or pattern_in(self.failed) is not None
 
     def fitting_count(self, episodes_in_all: float) -> int:
         """The episodes to fit on: all so far, since they may have played a part in picking this trial, or more."""
         return max(len(self) + 1, int(FITTING_SHARE * episodes_in_all))
 
-    def certificate(self, run: Run, confidence: float, **provenance: Any) -> EpisodeCertificate:
+    def certificate(self, confidence: float, more: Provenance | None = None) -> EpisodeCertificate:
         """In its last turn, its certificate. That states the study's confidence, at which it holds however picked."""
-        assert self._episodes is not None
-        forecast = self.method.conclude(self.tally, self._episodes.sampler)
-        run.record |= provenance
-        return certificate_of(forecast, dataclasses.replace(self.method, confidence=confidence), run, self._episodes)
-
-
-def _least_margins(records: EpisodeRecords) -> Array:
-    least = np.full(len(records), np.nan)
-    np.fmin.at(least, np.repeat(np.arange(len(records)), records.lengths), records.margins)
-    return least
+        assert self._driver is not None
+        stated = dataclasses.replace(self.method, confidence=confidence)
+        return certificate_of_a_stream(self.stream, self._driver, stated, self.method.delta, more)

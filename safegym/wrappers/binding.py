@@ -7,19 +7,19 @@ from safegym.certificates.base import Certificate, checked_certificate
 from safegym.certificates.matching import mismatch
 from safegym.certificates.question import features_of, names_of, rule_of, with_functions
 from safegym.errors import ArgumentError
-from safegym.execution.arguments import Question, chosen_features, stated_rule
-from safegym.helpers.objects import is_a
-from safegym.helpers.validation import Array
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
 from safegym.policies.sb3.model import SB3Policy
 from safegym.problem.conditions import Condition
+from safegym.problem.problem import Features, ProblemArguments
 from safegym.problem.rule import FailureRule, conditions_of
 from safegym.simulators.batched import declared_time_limit
 from safegym.simulators.known_failures import known_condition
 from safegym.simulators.layers import env_attribute, system_wrappers
 from safegym.simulators.makers import is_batched
-from safegym.simulators.states import Features
+from safegym.simulators.resolving import chosen_features, stated_rule
+from safegym.utils.classes import is_a
+from safegym.utils.validation import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +49,8 @@ def bind(
     if isinstance(acting, SB3Policy) and is_batched(env):
         acting = acting.behind(env)
     if certificate is None:
-        rule, known = stated_rule(env, Question(safe_set, unsafe, success, endings)), known_condition(env.unwrapped)
+        rule = stated_rule(env, ProblemArguments(safe_set=safe_set, unsafe=unsafe, success=success, endings=endings))
+        known = known_condition(env.unwrapped)
         if not rule.is_stated and known and not system_wrappers(env):
             rule = dataclasses.replace(rule, unsafe=conditions_of(known))
         return Binding(acting, rule, chosen_features(features, rule), None)

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safegym.certificates.base import Certificate
-from safegym.certificates.kinds import StateCertificate
+from safegym.certificates.state_certificate import StateCertificate
 from safegym.draws.memory import first_step_only, wrapper_with_memory
 from safegym.errors import SafeGymWarning
-from safegym.helpers.validation import Array
 from safegym.models.bounds import BandBound, in_blocks
 from safegym.policies.base import Policy
 from safegym.policies.pid import PID
 from safegym.policies.pid_memory import MemoryFollower, MemoryRange
 from safegym.problem.sets import Box, SafeSet, SetWithMemory
+from safegym.utils.validation import Array
 
 
 class Reading(NamedTuple):

@@ -8,7 +8,6 @@ import gymnasium as gym
 from safegym.api import certify
 from safegym.certificates.base import Certificate
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import probability
 from safegym.methods.base import Method
 from safegym.problem.conditions import ConditionLike, Unsafe
 from safegym.problem.rule import ENDING
@@ -17,6 +16,8 @@ from safegym.simulators.layers import Info, time_limit_of
 from safegym.simulators.makers import Env, single_env
 from safegym.simulators.single import SingleEnv
 from safegym.simulators.states import live_reader
+from safegym.simulators.tap import remove_taps
+from safegym.utils.validation import probability
 from safegym.wrappers.binding import Binding, bind, binding_of, check_dimension
 from safegym.wrappers.tracker import INFO_KEY, Tracker
 
@@ -144,6 +145,11 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         record = tracker.record(bound, warning, tracker.is_safe(ending), tracker.note_step(0, ending, bound, covered))
         observation, reward, terminated, truncated, info = self._simulator.returned
         return observation, reward, terminated, truncated, {**info, INFO_KEY: record}
+
+    def close(self) -> None:
+        """Close the env, and leave nothing of safegym on it."""
+        remove_taps(self.env)
+        super().close()
 
 
 def _question_of(binding: Binding) -> dict[str, Any]:

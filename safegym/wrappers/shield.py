@@ -10,7 +10,6 @@ from safegym.certificates.base import Certificate, checked_certificate
 from safegym.certificates.matching import system_difference
 from safegym.certificates.question import features_of, with_functions
 from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.helpers.validation import probability
 from safegym.policies import as_policy
 from safegym.policies.actions import decide, policy_input
 from safegym.policies.base import Memory
@@ -18,7 +17,9 @@ from safegym.problem.sets import SafeSet
 from safegym.simulators.layers import Info, five_values, layers, time_limit_of
 from safegym.simulators.makers import Env, single_env
 from safegym.simulators.states import live_reader
+from safegym.simulators.tap import remove_taps
 from safegym.storage.documents import checksum
+from safegym.utils.validation import probability
 from safegym.wrappers.binding import check_dimension
 from safegym.wrappers.safety import PACSafetyWrapper
 
@@ -117,6 +118,11 @@ class Shield(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
             self._memory = None
         observation, reward, terminated, truncated, info = five_values(self.env.step(action))
         return observation, reward, terminated, truncated, self._look(observation, info, active)
+
+    def close(self) -> None:
+        """Close the env, and leave nothing of safegym on it."""
+        remove_taps(self.env)
+        super().close()
 
     def _look(self, observation: Any, info: Info, active: bool) -> Info:
         state, safe_set = self._reader.read(observation, info), self.certificate.safe_set

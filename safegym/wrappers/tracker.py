@@ -13,11 +13,11 @@ import numpy as np
 
 from safegym.certificates.base import Certificate
 from safegym.errors import SafeGymWarning
-from safegym.helpers.validation import Array
 from safegym.policies.base import Policy
 from safegym.policies.identity import PolicyWatch
 from safegym.problem.rule import FAILED, GOES_ON, UNKNOWN, UNSETTLED
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 from safegym.wrappers.coverage import Coverage, Reading, covered_steps
 from safegym.wrappers.monitor import Account, Monitor
 
@@ -112,7 +112,7 @@ class Tracker:
         """Note a reset, and look closely at the policy if that is cheap or the reset has a seed."""
         self.current(thoroughly=seed is not None or not (self._watch and self._watch.sees_training))
         if seed is not None:
-            self._reseed(repr(seed))
+            self.reseed(repr(seed))
 
     def check_starts(self, options: Mapping[str, Any] | None) -> None:
         """Warn if a reset with these options may start elsewhere than the certified episodes did."""
@@ -134,7 +134,7 @@ class Tracker:
                 stacklevel=3,
             )
 
-    def _reseed(self, seed: str) -> None:
+    def reseed(self, seed: str) -> None:
         """Lower the alarm. A repeated seed repeats the noise and is no new evidence, so it rewinds the monitor."""
         for slot in range(len(self._open)):
             self._close(slot, exited=False)

@@ -11,13 +11,13 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
 
 from safegym.certificates.base import Certificate, checked_certificate
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import probability
 from safegym.problem.conditions import ConditionLike, Unsafe
 from safegym.problem.sets import SafeSet
 from safegym.simulators.batched import declared_time_limit, sub_envs
 from safegym.simulators.layers import Info, env_attribute, layers, system_wrappers
 from safegym.simulators.makers import Env, is_batched
 from safegym.simulators.old_gym import with_info
+from safegym.utils.validation import probability
 from safegym.wrappers.binding import bind, check_dimension
 from safegym.wrappers.tracker import INFO_KEY, Tracker
 from safegym.wrappers.vector_sources import Moves, ObservedSlots, TappedSlots
@@ -108,6 +108,12 @@ class VectorPACSafetyWrapper(VectorWrapper):
             self._tracker.restart(None)
         self._note(steps, starts)
         return *returned[:-1], self._with_record(returned[-1])
+
+    def close(self, **keywords: Any) -> None:
+        """Close the env with these `keywords`, and leave nothing of safegym on it."""
+        if isinstance(self._source, TappedSlots):
+            self._source.close()
+        self.env.close(**keywords)
 
     def _note(self, steps: Moves, starts: Moves) -> None:
         """Pass each slot's step and then its reset to the tracker, and keep what the later one shows."""

@@ -9,15 +9,17 @@ import numpy as np
 from gymnasium.vector import AsyncVectorEnv, AutoresetMode
 
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import rows_of
-from safegym.helpers.validation import Array
+from safegym.problem.problem import Features
 from safegym.problem.rule import ENDING, FailureRule
 from safegym.problem.steps import Step
 from safegym.simulators.batched import BatchedEnv
 from safegym.simulators.layers import Info, system_wrappers
 from safegym.simulators.makers import Env
 from safegym.simulators.single import SingleEnv
-from safegym.simulators.states import Features, flat_state, live_reader, numbers_of, vector_states
+from safegym.simulators.states import flat_state, live_reader, numbers_of, vector_states
+from safegym.simulators.tap import remove_taps
+from safegym.utils.arrays import rows_of
+from safegym.utils.validation import Array
 
 _PER_SUB_ENV = "Put a PACSafetyWrapper on each sub-env instead; the vector env gathers their info."
 
@@ -63,6 +65,12 @@ class TappedSlots:
         self._env = env
         self._taps = [EndOfEpisodeTap(single, rule, features) for single in env.unwrapped.envs]
         env.unwrapped.envs[:] = self._taps
+
+    def close(self) -> None:
+        """Give the vector env its own sub-envs back."""
+        self._env.unwrapped.envs[:] = [tap.env for tap in self._taps]
+        for tap in self._taps:
+            remove_taps(tap)
 
     def _unread(self, kind: str) -> Moves:
         found = [(slot, *tap.unread.pop(kind)) for slot, tap in enumerate(self._taps) if kind in tap.unread]

@@ -72,8 +72,8 @@ def test_the_summary_rounds_down_and_owns_up_to_a_vacuous_bound(lotka):
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: text.replace('"horizon": 1', '"horizon": 9'), "edited"),
-        (lambda text: text.replace('"version": 3', '"version": 4'), "newer format version 4"),
-        (lambda text: text.replace('"version": 3', '"version": "3"'), "edited"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "newer format version 5"),
+        (lambda text: text.replace('"version": 4', '"version": "4"'), "edited"),
         (lambda text: text.replace('"horizon": 1', '"horizon": NaN'), "not JSON"),
         (lambda text: "[1, 2]", "not a safegym-certificate"),
         (lambda text: "[" * 100_000, "not JSON"),
@@ -92,7 +92,7 @@ def test_a_reformatted_file_opens_and_an_incomplete_one_does_not(lotka, tmp_path
     lotka.save(file)
     file.write_text(json.dumps(json.loads(file.read_text()), indent=4, sort_keys=True), encoding="utf-16")
     assert safegym.load(file) == lotka
-    write_document(file, "safegym-certificate", 3, read_document(file, "safegym-certificate", 3) | {"bound": {}})
+    write_document(file, "safegym-certificate", 4, read_document(file, "safegym-certificate", 4) | {"bound": {}})
     with pytest.raises(ValueError, match="not a whole certificate"):
         safegym.load(file)
 

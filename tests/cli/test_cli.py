@@ -6,8 +6,7 @@ from pathlib import Path
 import pytest
 
 import safegym
-from safegym.execution import workers
-from safegym.report.commands import repeat_command
+from safegym.certificates.commands import repeat_command
 from tests.systems import IDS, LOTKA, VINCENT
 
 QUICK = ["--method=exact", "--state-fraction=0.5", "--safety=0.5", "--confidence=0.9"]
@@ -33,12 +32,12 @@ def test_envs_lists_every_id(cli):
     assert set(IDS) < set(listed) and len(listed) == 13
 
 
-def test_plan_works_both_ways_and_spends_nothing(cli, monkeypatch):
-    monkeypatch.setattr(workers, "run_chunk", None)
+def test_plan_works_both_ways_and_spends_nothing(cli, drawn):
     assert "27,164 states x 631 draws; at most 17,140,484" in cli("plan", LOTKA, "--method=sbc").out
     assert json.loads(cli("plan", "--method=exact", "--horizon=2", "--json").out)["steps"] == 11040
     assert "up to 89.41% on 81.16%" in cli("plan", VINCENT, "--method=rbc2", "--n-states=1000", "--n-draws=10").out
     assert "200,000" in cli("plan", "CartPole-v1").out
+    assert not drawn
 
 
 def test_rollout_audit_and_report_use_a_saved_certificate(cli, lotka):
@@ -125,13 +124,12 @@ def test_check_reports_what_it_found(cli):
         ("plan --method=sbc", "--dimension"),
     ],
 )
-def test_bad_input_gets_a_plain_error_before_any_sampling(cli, monkeypatch, line, message):
-    monkeypatch.setattr(workers, "run_chunk", None)
+def test_bad_input_gets_a_plain_error_before_any_sampling(cli, drawn, line, message):
     Path("cut.json").write_text('{"format": "safegym-cert')
     result = cli(*line.split())
     assert result.status == 2 and not result.out and message in result.err
     assert "Traceback" not in result.err and "SAFEGYM_DEBUG" not in result.err
-    assert os.listdir() == ["cut.json"]
+    assert os.listdir() == ["cut.json"] and not drawn
 
 
 def test_a_certificate_of_the_users_own_code_asks_for_it_again(cli):

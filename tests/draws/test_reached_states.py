@@ -11,7 +11,7 @@ from scipy import stats
 import safegym
 from safegym import NotTerminated
 from safegym.draws.checks import copies
-from safegym.simulators.copies import copy_env
+from safegym.introspection.copies import copy_env
 from tests.systems import FEW, Coin, draws, is_binomial, near, state_run
 
 WALK = [0, 3, 3, 3, 1, 0, 2, 0, 3, 2, 0, 0, 0, 2, 1, 0]

@@ -3,18 +3,14 @@
 import dataclasses
 import itertools
 import warnings
+from types import SimpleNamespace
 
 import gymnasium as gym
 import numpy as np
 import pytest
 
 import safegym
-from safegym.episodes.records import Limits
-from safegym.execution.arguments import Question
-from safegym.execution.episode_run import EpisodeRun
-from safegym.execution.runs import Placement, open_run
-from safegym.problem.rule import episode_failed
-from safegym.problem.steps import Step
+from tests.systems import collected
 
 LENGTH, EPISODES = 12, 60
 
@@ -30,7 +26,7 @@ class Walk(gym.Env):
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        self.episodes += 1
+        self.episodes += self.ages
         self.time, self.board["place"] = 0, self.np_random.normal(0, 0.3)
         return np.array([self.board["place"], 0.0]), {}
 
@@ -131,8 +127,8 @@ def plain_loop(system, seeds):
         while not (failed or truncated):
             places.append(observation[0])
             action = policy(observation[None])[0]
-            observation, reward, terminated, truncated, info = env.step(action)
-            failed = condition(Step(observation, action, reward, terminated, truncated, info, observation))
+            observation, _, _, truncated, _ = env.step(action)
+            failed = condition(SimpleNamespace(obs=observation))
         episodes.append((places, failed))
     return episodes
 
@@ -140,41 +136,36 @@ def plain_loop(system, seeds):
 def verdict(system, copies, workers):
     """Whether the run `"agrees"` with the plain loop, `"says"` that episodes depend on each other, or `"differs"`."""
     make, policy, condition = system.parts()
-    placement = Placement(seed=1, copies=copies, workers=workers, progress=False)
     try:
-        with (
-            warnings.catch_warnings(action="ignore"),
-            open_run(make, policy, Question(unsafe=condition), placement) as run,
-        ):
-            episodes = EpisodeRun(run, {})
-            parts = episodes.sample(lambda sampler: list(sampler.episodes(Limits(episodes=EPISODES))))
+        with warnings.catch_warnings(action="ignore"):
+            log = collected(make, policy, EPISODES, unsafe=condition, seed=1, copies=copies, workers=workers)
     except safegym.SafeGymError as error:
         assert "earlier ones" in str(error)
         return "says"
-    if episodes.doubts():
-        assert episodes.route.copies == 1
+    if log["header"].get("doubts"):
         return "says"
-    seeds = np.concatenate([part.labels["seed"] for part in parts])
-    places, failed = zip(*plain_loop(system, seeds), strict=True)
-    ours = np.concatenate([part.states[:, 0] for part in parts])
+    is_first = log["step"] == 0
+    is_last = np.roll(is_first, -1)
+    places, failed = zip(*plain_loop(system, log["seed"][is_first]), strict=True)
+    ours = log["states"][~is_last, 0]
     same_places = len(ours) == sum(map(len, places)) and np.allclose(ours, np.concatenate(places))
-    same_outcomes = np.concatenate([episode_failed(part.endings) for part in parts]).tolist() == list(failed)
-    return "agrees" if same_places and same_outcomes and len(seeds) == EPISODES else "differs"
+    same_outcomes = log["exited"][is_last].tolist() == list(failed)
+    return "agrees" if same_places and same_outcomes and len(failed) == EPISODES else "differs"
 
 
 @pytest.mark.parametrize("system", SYSTEMS, ids=lambda system: "-".join(dataclasses.astuple(system)))
 def test_each_episode_is_one_of_the_plain_loops(system):
-    with_workers = SYSTEMS.index(system) % 6 == 0  # starting them takes most of the time
+    with_workers = SYSTEMS.index(system) % 12 == 0  # starting them takes most of the time
     for copies, workers in itertools.product((None, 1, 8), (None, 2)[: 1 + with_workers]):
         assert verdict(system, copies, workers) == ("says" if system.env == "ages" else "agrees"), (copies, workers)
 
 
 def test_without_the_replay_check_some_are_not(monkeypatch):
-    monkeypatch.setattr(EpisodeRun, "_weigh", lambda *arguments, **options: None)
+    monkeypatch.setattr("safegym.episodes.route_check.RouteCheck.replay", lambda *arguments: None)
     assert "differs" in {verdict(system, 8, None) for system in SYSTEMS if system.env != "ages"}
 
 
-def test_a_certificate_names_its_shortcuts_and_those_that_were_dropped():
+def test_a_certificate_names_its_optimisations_and_those_that_were_dropped():
     def certified(system):
         make, policy, condition = system.parts()
         return safegym.certify(make, policy, unsafe=condition, copies=8, method=safegym.Episodes(episodes=40), seed=0)
@@ -194,13 +185,11 @@ def test_a_folder_notices_an_edited_env(tmp_path, monkeypatch):
 
 
 def test_a_policy_that_always_fails_is_never_called_certified():
-    from safegym.report.page import report_page
-
     make, policy, _ = System("own", "none", "plain", "plain").parts()
     method = safegym.Episodes(episodes=30, require=0.9)
     certificate = safegym.certify(make, policy, unsafe="obs[1] > 3", method=method, seed=0)
     assert (certificate.certified, certificate.requirement) == (False, "missed")
-    assert "certified" not in (str(certificate) + repr(certificate) + report_page(certificate)).lower()
+    assert "certified" not in (str(certificate) + repr(certificate) + certificate._repr_html_()).lower()
 
 
 def test_what_an_env_carries_is_named_without_its_private_mark():

@@ -199,7 +199,7 @@ def test_a_file_keeps_its_horizon_and_its_names_stay_text(tmp_path):
     assert certificate.horizon == 3 and certificate.state_names == Named.state_names
     with pytest.raises(ValueError, match="another safe set"):
         certify_data(file, safe_set=safegym.Box([0], [9]))
-    file.write_text(file.read_text().replace("version=3", "version=4"))
+    file.write_text(file.read_text().replace("version=4", "version=5"))
     with pytest.raises(ValueError, match="newer format"):
         certify_data(file)
 

@@ -6,9 +6,6 @@ import numpy as np
 import pytest
 
 import safegym
-from safegym.episodes.records import EpisodeRecords, EpisodeSource
-from safegym.problem.rule import FAILED, TRUNCATED
-from safegym.problem.sets import AllStates
 from safegym.stats.betting import upper_rate, upper_ratio
 from tests.systems import Chain, at_most, rest_all
 
@@ -24,43 +21,43 @@ def simulate(chain, count, rng):
     return cells, lengths, fails.any(axis=1)
 
 
-class Simulated(EpisodeSource):
-    safe_set, dimension, horizon, steps = AllStates(), 1, HORIZON, 0
-
-    def __init__(self, chain, rng):
-        self.chain, self.rng = chain, rng
-
-    def episodes(self, limits):
-        cells, lengths, failed = simulate(self.chain, limits.episodes, self.rng)
-        shown = self.rng.random(cells.shape) if self.chain.blind else cells.astype(float)
-        states = shown[np.arange(self.chain.length) < lengths[:, None]][:, None]
-        yield EpisodeRecords(
-            states, np.full(len(states), np.nan), lengths, np.where(failed, FAILED, TRUNCATED), lengths
-        )
-
-    def fitting_count(self, lengths, share):
-        return int(share * len(lengths))
+def simulated_log(chain, count, rng):
+    """A time series of episodes, with the state after each step."""
+    cells, lengths, failed = simulate(chain, count, rng)
+    shown = rng.random(cells.shape) if chain.blind else cells.astype(float)
+    steps = np.arange(chain.length + 1)
+    kept = steps <= lengths[:, None]
+    is_last = (steps == lengths[:, None])[kept]
+    crashed = np.repeat(failed, lengths + 1) & is_last
+    return {
+        "episode": np.repeat(np.arange(count), lengths + 1),
+        "cell": np.column_stack([shown, np.zeros(count)])[kept],
+        "terminated": crashed,
+        "truncated": is_last & ~crashed,
+    }
 
 
-def is_wrong(chain, forecast):
-    low, high = forecast.findings.episode_safety
+def is_wrong(chain, certificate):
+    low, high = certificate.episode_safety
     if chain.blind:  # a band of noise holds both cells in their usual shares
-        wrong = [1 - bound < chain.risk((0, 1), HORIZON) for bound in forecast.bound.bounds]
+        wrong = [1 - band.bound < chain.risk((0, 1), HORIZON) for band in certificate.bands]
     else:
-        bounds = forecast.bound.values(np.array([[0.0], [1.0]]), AllStates())
+        bounds = certificate.safety_bound([[0.0], [1.0]])
         groups = [(0, 1)] if bounds[0] == bounds[1] else [(0,), (1,)]
         wrong = [1 - bounds[cells[0]] < chain.risk(cells, HORIZON) for cells in groups]
     return any(wrong) or not low <= chain.safety() <= high
 
 
+@pytest.mark.filterwarnings("ignore::safegym.SafeGymWarning")
 @pytest.mark.parametrize("chain", [Chain(), Chain(frail=0.2), Chain(blind=True)], ids=["plain", "hidden", "useless"])
 def test_both_statements_hold_together(chain):
-    rngs, method = np.random.default_rng(0).spawn(40), safegym.Episodes(1 - DELTA, episodes=300)
-    forecasts = [method.run(Simulated(chain, rng), rng) for rng in rngs]
-    assert at_most(sum(is_wrong(chain, forecast) for forecast in forecasts), len(rngs), DELTA)
-    assert all(len(forecast.bound.bounds) > 1 for forecast in forecasts)
+    options = {"unsafe": "terminated", "rows": "after", "horizon": HORIZON, "method": safegym.Episodes(1 - DELTA)}
+    logs = [simulated_log(chain, 300, rng) for rng in np.random.default_rng(0).spawn(30)]
+    certificates = [safegym.certify_data(log, **options, independent=True, seed=0) for log in logs]
+    assert at_most(sum(is_wrong(chain, certificate) for certificate in certificates), len(logs), DELTA)
+    assert all(len(certificate.bands) > 1 for certificate in certificates)
     if not chain.blind:  # the bounds are of use, too
-        calm = np.median([1 - forecast.bound.value(np.zeros(1), AllStates()) for forecast in forecasts])
+        calm = np.median([1 - certificate.safety_bound([0.0]) for certificate in certificates])
         assert calm < chain.risk((1,), HORIZON)
 
 

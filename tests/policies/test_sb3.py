@@ -17,7 +17,7 @@ from stable_baselines3.common.vec_env import VecExtractDictObs, VecFrameStack, V
 
 import safegym
 from safegym import SB3Policy
-from safegym.helpers.fingerprints import fingerprint
+from safegym.introspection.fingerprints import fingerprint
 from tests.systems import CARTPOLE_SET, FEW, UNIT, Coin, draws, global_random_state, near
 
 PENDULUM_SET = safegym.Box([-2, -4], [2, 4])

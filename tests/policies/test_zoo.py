@@ -15,7 +15,6 @@ from stable_baselines3.common.vec_env import VecFrameStack, VecNormalize
 
 import safegym
 from safegym.policies.sb3.zoo_wrappers import WithoutContactForces
-from safegym.report.commands import choose_command
 from safegym.sb3 import load_agent
 from tests.policies.test_sb3 import trained
 from tests.systems import FEW, Coin, python
@@ -189,7 +188,7 @@ def test_a_command_that_repeats_a_choice_lets_each_checkpoint_find_its_statistic
     for steps in (100, 200):
         model.save(tmp_path / f"rl_model_{steps}_steps.zip")
         envs.save(tmp_path / f"rl_model_vecnormalize_{steps}_steps.pkl")
-    command = choose_command(safegym.choose("CartPole-v1", tmp_path, episodes=12, seed=0))
+    command = safegym.choose("CartPole-v1", tmp_path, episodes=12, seed=0).sections()[-1].blocks[0].text
     assert command.count("--policy") == 2 and "--vecnormalize" not in command
 
 

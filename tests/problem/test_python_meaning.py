@@ -56,19 +56,6 @@ def test_a_text_means_what_python_means(seed):
     assert seen == {True, False}
 
 
-def test_a_text_that_is_asked_only_at_endings_is_false_on_all_other_steps():
-    rng, numbers, skipped = random.Random(0), np.random.default_rng(0), 0
-    for _ in range(600):
-        parts = [truth(rng, 1), rng.choice(["terminated", "truncated", "done", "not done", "isnan(reward)"])]
-        condition = Condition.of(rng.choice([" and ", " or "]).join(rng.sample(parts, 2)))
-        skipped += condition.holds_only_at_endings
-        for _ in range(5 * condition.holds_only_at_endings):
-            values = numbers.choice([0.1, 2, -1, np.nan], 5)
-            info = {"cost": values[3], "mode": "dock"}
-            assert condition.verdict(Step(values[:3], [1], values[4], False, False, info, values[:3])) is False
-    assert skipped > 50
-
-
 class Lossy(Chain):
     """Its reward is a NaN at the third step."""
 

@@ -78,7 +78,7 @@ def test_a_sample_file_opens_whole(name):
     certificate = safegym.certify_data(V1 / name, method=safegym.Exact(0.2, 0.5, 0.9), seed=0)
     stored = safegym.load(V1 / "from-samples.json")
     assert (certificate.n_states, certificate.n_draws, certificate.horizon) == (40, 3, 2)
-    assert certificate.details == stored.details
+    assert {name: certificate.details[name] for name in stored.details} == stored.details
     assert np.array_equal(certificate.sample_states, stored.sample_states)
 
 

@@ -18,7 +18,10 @@ MODULES = [path.relative_to(ROOT) for path in sorted((ROOT / "safegym").glob("**
 
 
 def imports(path):
-    for node in ast.walk(ast.parse((ROOT / path).read_text())):
+    """What a module imports when it runs. Names that only annotations use do not count."""
+    tree = ast.parse((ROOT / path).read_text())
+    tree.body = [node for node in tree.body if not ast.unparse(node).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -33,7 +36,7 @@ def test_no_layer_reaches_backwards():
             used = rest[0] if rest else "cli"  # the package itself stands on everything but the command line
             if package == "safegym" and LAYERS[used] > LAYERS[own]:
                 backwards.add((own, used))
-    assert backwards == {("certificates", "report"), ("studies", "report")}
+    assert backwards == set()
 
 
 def test_the_core_knows_no_bundled_env_and_the_methods_no_gymnasium():

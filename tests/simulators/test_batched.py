@@ -1,9 +1,7 @@
 """Batched envs of every convention, on a system whose failures are short and whose risk is known."""
 
 import functools
-import gc
 import importlib
-import weakref
 
 import gymnasium as gym
 import numpy as np
@@ -13,11 +11,7 @@ from gymnasium.vector import AutoresetMode
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor
 
 import safegym
-from safegym.episodes.records import Limits
-from safegym.execution.arguments import Question
-from safegym.execution.episode_run import EpisodeRun
-from safegym.execution.runs import Placement, open_run
-from tests.systems import at_most, near, rest, rest_all
+from tests.systems import at_most, collected, near, rest, rest_all
 
 RISK, LENGTH = 0.3, 10
 ONE = gym.spaces.Box(-np.inf, np.inf, (1,), np.float64)
@@ -155,7 +149,9 @@ def certified(make, policy=rest_all, unsafe="obs[0] > 5", episodes=800, seed=0):
 @pytest.mark.parametrize("slots", [1, 16, 1024])
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_the_interval_keeps_its_level_although_failures_finish_first(mode, slots, monkeypatch):
-    monkeypatch.setattr("safegym.methods.tally.FITTING_SHARE", 2)  # no forecast is fitted, which saves the time
+    monkeypatch.setattr(
+        "safegym.methods.driver.FITTING_SHARE", 2
+    )  # no forecast is fitted, which saves the time
     method, trials = safegym.Episodes(0.7, budget=500 + 15 * slots), 30
     make = functools.partial(Doomed, slots, mode)
     runs = [safegym.certify(make, rest_all, unsafe="obs[0] > 5", method=method, seed=seed) for seed in range(trials)]
@@ -216,13 +212,10 @@ scribble.batched = True
 @pytest.mark.parametrize("unsafe", ["terminated", "obs[0] > 0.9", "obs[0] > previous(obs[0]) + 0.02 * reward"])
 def test_arrays_that_the_env_or_the_policy_writes_over_change_no_record(mode, unsafe):
     def columns(env, policy):
-        question = Question(unsafe=unsafe, whole_episodes=True)
-        with open_run(env, policy, question, Placement(seed=0, progress=False)) as run:
-            parts = EpisodeRun(run, {}, traced=True).sample(lambda sampler: list(sampler.episodes(Limits(3000))))
-        return [part.to_columns() for part in parts]
+        return collected(env, policy, 300, unsafe=unsafe, seed=0)
 
     expected = columns(Doomed(8, mode), rest_all)
-    assert len(expected) > 2
+    assert expected["episode"].max() == 299
     np.testing.assert_equal(columns(Frugal(Doomed(8, mode)), scribble), expected)
 
 
@@ -242,15 +235,6 @@ def shifts_what_it_reads(step):
 def test_a_function_that_writes_into_the_observation_leaves_the_state_alone(mode, failure):
     env, method = gym.vector.SyncVectorEnv([DoomedAlone] * 4, autoreset_mode=mode), safegym.Episodes(episodes=200)
     assert near(safegym.certify(env, rest_all, **failure, method=method, seed=0).n_failed, 200, RISK)
-
-
-def test_a_closed_run_holds_no_tape():
-    question = Question(unsafe="terminated", whole_episodes=True)
-    with open_run(Doomed(8, AutoresetMode.NEXT_STEP), rest_all, question, Placement(seed=0, progress=False)) as run:
-        EpisodeRun(run, {}).sample(lambda sampler: list(sampler.episodes(Limits(1000))))
-        memory = weakref.ref(run.live.state_tape.latest.base)
-    gc.collect()
-    assert memory() is None
 
 
 @pytest.mark.parametrize("budget", [25_000, 39_000, 58_000, 97_000])

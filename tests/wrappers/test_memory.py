@@ -211,6 +211,7 @@ def test_where_the_memory_does_not_fit_it_stays_empty_and_one_warning_says_why(o
     with pytest.warns(safegym.SafeGymWarning, match=reason) as warned:
         env.certify(**options, seed=0)
         records = records_of(env, env.policy, 3, seed=0)
+    assert [str(warning.message) for warning in warned if "memory" not in str(warning.message)] == []
     assert len(warned) == 1
     assert [record["certified"] for record in records] == [True, False, False, False]
 
@@ -260,7 +261,11 @@ def test_any_other_memory_is_certified_at_the_first_step_only(make, policy, late
         warnings.simplefilter("always")
         env = safegym.PACSafetyWrapper(make(), policy)
         env.certify(FEW, seed=0)
-        certified = [record["certified"] for seed in (0, 1) for record in records_of(env, env.policy if hasattr(policy, "predict") else policy, 2, seed=seed)]
+        certified = [
+            record["certified"]
+            for seed in (0, 1)
+            for record in records_of(env, env.policy if hasattr(policy, "predict") else policy, 2, seed=seed)
+        ]
     assert certified == [True, later, later] * 2
     assert sum("Episodes and states='visited'" in str(one.message) for one in warned) == (not later)
 

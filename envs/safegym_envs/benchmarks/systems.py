@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array, number
 from safegym.policies.simple import ConstantPolicy
 from safegym.problem.sets import Ball, Box, SafeSet
+from safegym.utils.validation import Array, number
 from safegym_envs.benchmarks.noise import SymmetricBeta, TruncatedNormal, Uniform
 from safegym_envs.system import System
 

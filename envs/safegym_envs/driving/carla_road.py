@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array, integer
+from safegym.utils.validation import Array, integer
 from safegym_envs.driving.carla_server import LANE_WIDTH, ROAD_LENGTH, CarlaError, CarlaServer
 from safegym_envs.driving.road import KMH, TICK, Road
 

@@ -17,7 +17,7 @@ from typing import Any
 import filelock
 
 from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning, import_extra
-from safegym.helpers.validation import integer, number
+from safegym.utils.validation import integer, number
 from safegym_envs.driving.road import TICK
 
 ROAD_LENGTH, LANE_WIDTH = 4000.0, 7.0

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 from safegym_envs.driving.road import KMH, TICK, Road
 
 # Acceleration (m/s²) of a Tesla Model 3 in CARLA by pedal and speed, from the calibration published in

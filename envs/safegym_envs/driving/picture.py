@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 _WIDTH, _PIXELS_A_METRE, _EGO_FRONT, _CAR_LENGTH = 640, 20, 160, 94
 _GRASS, _ASPHALT, _PAINT = (226, 234, 222), (84, 88, 94), (240, 240, 240)

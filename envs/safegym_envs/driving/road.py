@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 TICK = 0.05  # seconds
 KMH = 3.6  # km/h in one m/s

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.policies.pid import PID
 from safegym.policies.simple import NetworkPolicy
 from safegym.problem.sets import Box
+from safegym.utils.validation import Array
 from safegym_envs.driving.picture import draw_road
 from safegym_envs.driving.road import KMH, TICK, Road
 from safegym_envs.system import System

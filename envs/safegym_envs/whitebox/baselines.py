@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import SafeGymError, import_extra
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 from safegym_envs.benchmarks.systems import Benchmark
 from safegym_envs.whitebox.polynomial_system import PolynomialSystem, evaluate, exponents
 from safegym_envs.whitebox.positivity import gram_size, non_negative

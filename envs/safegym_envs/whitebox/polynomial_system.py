@@ -9,8 +9,8 @@ import numpy as np
 from scipy import integrate
 
 from safegym.errors import ArgumentError, import_extra
-from safegym.helpers.validation import Array
 from safegym.problem.sets import Box
+from safegym.utils.validation import Array
 from safegym_envs.benchmarks.systems import Benchmark
 
 _OUTER_SLACK = 1.02

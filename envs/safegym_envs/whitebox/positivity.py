@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from safegym.errors import import_extra
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 from safegym_envs.whitebox.polynomial_system import exponents
 
 # Known polynomials, and the unknown or constant that multiplies each.

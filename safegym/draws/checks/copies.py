@@ -11,15 +11,16 @@ import numpy as np
 
 from safegym.draws.by_vector import reset_to, vector_step
 from safegym.draws.checks.trials import Trial, go_on, is_over, run_trial, trial_step
-from safegym.helpers.arrays import same
-from safegym.helpers.validation import Array
+from safegym.introspection.copies import copy_env
+from safegym.introspection.generators import restoring
 from safegym.problem.steps import Step
-from safegym.sampling.live import LiveProblem
-from safegym.simulators.copies import copy_env
 from safegym.simulators.layers import system_wrappers
-from safegym.simulators.noise import draw_seed, restoring
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.states import flat_state
 from safegym.simulators.twin import why_another_system
+from safegym.stats.seeds import draw_seed
+from safegym.utils.arrays import same
+from safegym.utils.validation import Array
 
 _STEPS, _VECTOR_STATES, _VECTOR_DRAWS = 2, 8, 8
 MAX_STEPS = 3 * _STEPS
@@ -47,29 +48,29 @@ def _numbers(steps: Sequence[Step]) -> Array:
 
 
 @_error_is_a_reason
-def why_not_copies(live: LiveProblem, rng: np.random.Generator) -> str | None:
+def why_not_copies(live: LiveEnvs, rng: np.random.Generator) -> str | None:
     """A copy made in mid-episode must go on exactly as the original does, and apart from it."""
     if live.copy_obstacle:
         return live.copy_obstacle
-    handle = live.handle
-    step = go_on(live, handle, handle.reset(draw_seed(rng)), _STEPS)[0][-1]
+    single = live.single
+    step = go_on(live, single, single.reset(draw_seed(rng)), _STEPS)[0][-1]
     if is_over(step):
-        step = handle.reset(draw_seed(rng))
-    twin, twins_step = copy_env(handle), copy_env(step)
+        step = single.reset(draw_seed(rng))
+    twin, twins_step = copy_env(single), copy_env(step)
     # The original goes first and is then reset, so a copy that shares anything with it starts elsewhere.
-    with restoring(live.noise.generators(handle.env).values()):
-        expected = _numbers(go_on(live, handle, step, _STEPS)[0])
-        handle.reset(draw_seed(rng))
+    with restoring(live.noise.generators(single.env).values()):
+        expected = _numbers(go_on(live, single, step, _STEPS)[0])
+        single.reset(draw_seed(rng))
     faithful = same(_numbers(go_on(live, twin, twins_step, _STEPS)[0]), expected)
     return None if faithful else "a copy did not go on as the original did"
 
 
 @_error_is_a_reason
-def why_not_siblings(live: LiveProblem, rng: np.random.Generator) -> str | None:
+def why_not_siblings(live: LiveEnvs, rng: np.random.Generator) -> str | None:
     """Two envs from the user's function must run side by side, and not drive one simulator."""
     if live.second_env_obstacle:
         return live.second_env_obstacle
-    first, second = live.handles(2)
+    first, second = live.singles(2)
     seed, outcomes = draw_seed(rng), []
     for disturbed in (False, True):
         live.noise.seed_all(first.env, seed)
@@ -88,20 +89,20 @@ def why_not_siblings(live: LiveProblem, rng: np.random.Generator) -> str | None:
 
 
 @_error_is_a_reason
-def why_not_the_same_system(live: LiveProblem) -> str | None:
+def why_not_the_same_system(live: LiveEnvs) -> str | None:
     """The vector env must be registered for exactly this system, and show all that the problem reads."""
     problem = live.problem
-    if system_wrappers(live.handle.env):
+    if system_wrappers(live.single.env):
         return "it lacks the env's wrappers"
     if "info" in problem.rule.sources or callable(problem.features) or live.policy.needs_masks:
         return "its info, its masks and your functions need a single env"
-    if reason := live.second_env_obstacle or why_another_system(live.handle.env):
+    if reason := live.second_env_obstacle or why_another_system(live.single.env):
         return reason
     live.vector_env(1)
     return None
 
 
-def _twin_repeats(live: LiveProblem, twin: Any, trial: Trial) -> bool:
+def _twin_repeats(live: LiveEnvs, twin: Any, trial: Trial) -> bool:
     for expected in trial.steps[1:]:
         live.trial_steps += 1
         if not same(_numbers([vector_step(live, twin, np.array([expected.action]))]), _numbers([expected]), 1e-6):
@@ -110,7 +111,7 @@ def _twin_repeats(live: LiveProblem, twin: Any, trial: Trial) -> bool:
 
 
 @_error_is_a_reason
-def why_not_vector(live: LiveProblem, rng: np.random.Generator, states: Array) -> str | None:
+def why_not_vector(live: LiveEnvs, rng: np.random.Generator, states: Array) -> str | None:
     """From one state, seed and actions, the vector env must do just what the single env does, noise and all."""
     for state in states[np.linspace(0, len(states) - 1, _VECTOR_STATES).astype(int)]:
         trial = run_trial(live, draw_seed(rng), state, _STEPS)

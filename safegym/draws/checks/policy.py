@@ -8,12 +8,13 @@ import numpy as np
 
 from safegym.draws.checks.trials import check_noise_differs
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import same
-from safegym.helpers.validation import Array
+from safegym.introspection.generators import positions
 from safegym.policies.foreign import BatchFunctionPolicy
-from safegym.sampling.live import LiveProblem
-from safegym.simulators.noise import draw_seed, positions
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.states import flat_state
+from safegym.stats.seeds import draw_seed
+from safegym.utils.arrays import same
+from safegym.utils.validation import Array
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class PolicyFindings:
     changes_itself: bool  # its own attributes change as it acts
 
 
-def check_policy(live: LiveProblem, rng: np.random.Generator, observations: Sequence[Any]) -> PolicyFindings:
+def check_policy(live: LiveEnvs, rng: np.random.Generator, observations: Sequence[Any]) -> PolicyFindings:
     """Refuse a policy whose memory or noise cannot be controlled."""
     policy, noise = live.policy, live.noise
     generators = noise.generators()
@@ -53,7 +54,7 @@ def check_policy(live: LiveProblem, rng: np.random.Generator, observations: Sequ
     return PolicyFindings(observations, frozenset().union(*moved), changes_itself)
 
 
-def _check_batches(live: LiveProblem, observations: Sequence[Any], alone: Sequence[Array] | None) -> None:
+def _check_batches(live: LiveEnvs, observations: Sequence[Any], alone: Sequence[Array] | None) -> None:
     """Refuse a batched function whose rows affect each other. `alone` has its actions, if it has no noise."""
 
     def rows(batch: Sequence[Any]) -> Array:

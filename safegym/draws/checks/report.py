@@ -11,17 +11,16 @@ import numpy as np
 from safegym.draws.checks import copies, drift, reached_states, set_states
 from safegym.draws.checks.policy import PolicyFindings, check_policy
 from safegym.draws.checks.trials import Trial
+from safegym.draws.chunks import DrawRoute
 from safegym.draws.sampler import SHARED_NOISE, refuse_long_horizon
-from safegym.helpers.arrays import same
-from safegym.helpers.fingerprints import fingerprint
-from safegym.helpers.heartbeat import naming_the_state_on_error
+from safegym.introspection.fingerprints import fingerprint
 from safegym.problem.sets import Region
-from safegym.sampling.chunks import Route
-from safegym.sampling.live import LiveProblem
-from safegym.sampling.units import state_beside_observation, unit_warnings
 from safegym.simulators.identity import Change
-from safegym.simulators.noise import draw_seed, stream
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.twin import has_twin, is_declared_pure
+from safegym.simulators.units import state_beside_observation, unit_warnings
+from safegym.stats.seeds import draw_seed, rng_for
+from safegym.utils.arrays import same
 
 _COPIES = 64  # for a policy whose calls are costly
 _ROUTES = {
@@ -36,7 +35,7 @@ _ROUTES = {
 class RouteFindings:
     """What the trials for one way of reaching states found."""
 
-    route: Route
+    route: DrawRoute
     policy: PolicyFindings
     trials: list[Trial]
     remarks: list[str]
@@ -57,24 +56,22 @@ class CheckReport:
     functions_remember: bool  # the user's condition or features changed as they were called
 
 
-def is_vouched_for(live: LiveProblem) -> bool:
+def is_vouched_for(live: LiveEnvs) -> bool:
     """Whether states are set in a vector env that is declared pure, so that no stepping check is needed."""
-    if not live.problem.sets_states or not has_twin(live.handle.env):
+    if not live.problem.sets_states or not has_twin(live.single.env):
         return False
     with live.noise.borrowed():
-        return copies.why_not_the_same_system(live) is None and is_declared_pure(live.vector_env(1), live.handle.env)
+        return copies.why_not_the_same_system(live) is None and is_declared_pure(live.vector_env(1), live.single.env)
 
 
-def most_steps(live: LiveProblem) -> int:
+def most_steps(live: LiveEnvs) -> int:
     """The most steps that the checks before and after sampling may take on an env that is not vouched for."""
     if not live.problem.sets_states:
         return reached_states.MAX_STEPS + 2 * copies.MAX_STEPS + 2 * drift.MAX_STEPS
-    return set_states.MAX_STEPS + copies.MAX_STEPS + copies.MAX_VECTOR_STEPS * has_twin(live.handle.env)
+    return set_states.MAX_STEPS + copies.MAX_STEPS + copies.MAX_VECTOR_STEPS * has_twin(live.single.env)
 
 
-def run_checks(
-    live: LiveProblem, seed: int, *, wanted_copies: int | None, vouched: bool, thorough: bool
-) -> CheckReport:
+def run_checks(live: LiveEnvs, seed: int, *, wanted_copies: int | None, vouched: bool, thorough: bool) -> CheckReport:
     """Run the checks, leaving all generators as they were.
 
     Args:
@@ -82,10 +79,10 @@ def run_checks(
         vouched: What `is_vouched_for` said.
         thorough: Take trial steps even on an env that is vouched for.
     """
-    rng, problem = stream(seed, "checks"), live.problem
+    rng, problem = rng_for(seed, "checks"), live.problem
     functions = fingerprint([problem.rule.functions, problem.features])
-    with live.noise.borrowed(), naming_the_state_on_error():
-        live.noise.seed_all(live.handle.env, draw_seed(rng))
+    with live.noise.borrowed(), live.activity.in_user_code():
+        live.noise.seed_all(live.single.env, draw_seed(rng))
         if problem.sets_states:
             found = _for_set_states(live, rng, wanted_copies, vouched, thorough)
         else:
@@ -109,7 +106,7 @@ def run_checks(
     )
 
 
-def _about_noise(live: LiveProblem, found: RouteFindings, sources: frozenset[str]) -> list[str]:
+def _about_noise(live: LiveEnvs, found: RouteFindings, sources: frozenset[str]) -> list[str]:
     if sources:
         names = re.sub(r"(env\.)+", "env.", ", ".join(sorted(sources)))
         return [f"Noise comes from {names}, and differs between draws."]
@@ -124,7 +121,7 @@ def _about_noise(live: LiveProblem, found: RouteFindings, sources: frozenset[str
     return [f"No noise was seen in {live.trial_steps} trial steps, which cannot rule out rare or late noise.{guess}"]
 
 
-def _count_copies(live: LiveProblem, rng: np.random.Generator, wanted: int | None, remarks: list[str]) -> int:
+def _count_copies(live: LiveEnvs, rng: np.random.Generator, wanted: int | None, remarks: list[str]) -> int:
     wanted = wanted or (_COPIES if live.policy.costly else 1)
     if wanted == 1:
         return 1
@@ -138,7 +135,7 @@ def _count_copies(live: LiveProblem, rng: np.random.Generator, wanted: int | Non
 
 
 def _for_set_states(
-    live: LiveProblem, rng: np.random.Generator, wanted_copies: int | None, vouched: bool, thorough: bool
+    live: LiveEnvs, rng: np.random.Generator, wanted_copies: int | None, vouched: bool, thorough: bool
 ) -> RouteFindings:
     states, observations = set_states.check_states(live, rng)
     policy, remarks = check_policy(live, rng, observations), ["The state takes effect at reset."]
@@ -154,21 +151,21 @@ def _for_set_states(
     if vouched:
         problem = live.problem
         plain = live.policy.pure and problem.states_kind == "uniform" and not isinstance(problem.rule.safe_set, Region)
-        return RouteFindings(Route("vector", pure=plain), policy, trials, remarks, varied)
-    if reproducible and has_twin(live.handle.env):
+        return RouteFindings(DrawRoute("vector", pure=plain), policy, trials, remarks, varied)
+    if reproducible and has_twin(live.single.env):
         reason = copies.why_not_the_same_system(live) or copies.why_not_vector(live, rng, states)
         if reason is None:
-            return RouteFindings(Route("vector"), policy, trials, remarks, varied)
+            return RouteFindings(DrawRoute("vector"), policy, trials, remarks, varied)
         remarks.append(f"The native vector env is not used, since {reason}.")
-    route = Route("reset", _count_copies(live, rng, wanted_copies, remarks), reproducible=reproducible)
+    route = DrawRoute("reset", _count_copies(live, rng, wanted_copies, remarks), reproducible=reproducible)
     return RouteFindings(route, policy, trials, remarks, varied)
 
 
-def _start_observations(live: LiveProblem, rng: np.random.Generator, count: int) -> list[Any]:
-    return [copy.deepcopy(live.seen(live.handle, live.handle.reset(draw_seed(rng)))) for _ in range(count)]
+def _start_observations(live: LiveEnvs, rng: np.random.Generator, count: int) -> list[Any]:
+    return [copy.deepcopy(live.seen(live.single, live.single.reset(draw_seed(rng)))) for _ in range(count)]
 
 
-def _for_reached_states(live: LiveProblem, rng: np.random.Generator, wanted_copies: int | None) -> RouteFindings:
+def _for_reached_states(live: LiveEnvs, rng: np.random.Generator, wanted_copies: int | None) -> RouteFindings:
     policy = check_policy(live, rng, _start_observations(live, rng, 4))
     trials = reached_states.two_episodes(live, rng)
     later = [observation for trial in trials for observation in trial.observations]
@@ -177,7 +174,7 @@ def _for_reached_states(live: LiveProblem, rng: np.random.Generator, wanted_copi
     explained = policy.noise_sources or any(map(reached_states.uses_generators, trials))
     unseen = not explained and not same(trials[0].path, trials[1].path)
     outside_noise = reached_states.uses_outside_noise(live, trials, policy.noise_sources)
-    reached_states.check_replay(live, Route("replay", outside_noise=outside_noise), draw_seed(rng))
+    reached_states.check_replay(live, DrawRoute("replay", outside_noise=outside_noise), draw_seed(rng))
     kind, remarks = "replay", ["An episode is fixed by its seed and actions, whatever came before it."]
     if live.problem.states_kind == "visited":
         if unseen and live.problem.horizon > 1:
@@ -185,5 +182,5 @@ def _for_reached_states(live: LiveProblem, rng: np.random.Generator, wanted_copi
         reason = copies.why_not_copies(live, rng)
         kind = "replay" if reason else "snapshot"
         remarks += [f"The env is not copied, since {reason}."] if reason else []
-    route = Route(kind, _count_copies(live, rng, wanted_copies, remarks), outside_noise=outside_noise)
+    route = DrawRoute(kind, _count_copies(live, rng, wanted_copies, remarks), outside_noise=outside_noise)
     return RouteFindings(route, policy, trials, remarks, varied=unseen, single_draws=unseen)

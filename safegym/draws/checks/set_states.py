@@ -8,16 +8,15 @@ import numpy as np
 
 from safegym.draws.checks.trials import Trial, check_noise_differs, is_over, run_trial, trial_step
 from safegym.errors import ArgumentError
-from safegym.helpers.arrays import same
-from safegym.helpers.heartbeat import heartbeat
-from safegym.helpers.objects import package_of
-from safegym.helpers.validation import Array, show_state
+from safegym.introspection.copies import copy_env
 from safegym.problem.steps import Step
-from safegym.sampling.live import LiveProblem
 from safegym.simulators.adapters import MUJOCO
-from safegym.simulators.copies import copy_env
-from safegym.simulators.noise import draw_seed
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.states import flat_state
+from safegym.stats.seeds import draw_seed
+from safegym.utils.arrays import same
+from safegym.utils.classes import package_of
+from safegym.utils.validation import Array, show_state
 
 _STEPS = 2
 _HISTORY_TRIALS = 40
@@ -28,31 +27,31 @@ MAX_EFFECT_STEPS = _EFFECT_STATES + _EFFECT_COORDINATES + 3
 MAX_STEPS = 12 * _STEPS + 2 * _HISTORY_TRIALS + 4
 
 
-def check_states(live: LiveProblem, rng: np.random.Generator) -> tuple[Array, list[Any]]:
+def check_states(live: LiveEnvs, rng: np.random.Generator) -> tuple[Array, list[Any]]:
     """Check that states are drawn afresh and read back. Returns some, and what the policy sees at them."""
-    problem, handle = live.problem, live.handle
+    problem, single = live.problem, live.single
     drawn, again = (problem.draw_states(rng, 256) for _ in range(2))
     if np.array_equal(drawn, again) and len(np.unique(drawn, axis=0)) > 1:
         raise ArgumentError("The states function returns the same states each time. Draw them from its rng argument.")
-    if problem.adapter and len(flat_state(problem.adapter.get_state(handle.base))) != problem.dimension:
+    if problem.adapter and len(flat_state(problem.adapter.get_state(single.base))) != problem.dimension:
         raise ArgumentError(
-            f"get_state() gives {problem.dimension} numbers, which the adapter of {type(handle.base).__name__} cannot "
+            f"get_state() gives {problem.dimension} numbers, which the adapter of {type(single.base).__name__} cannot "
             "set. To limit an action or a value in info, leave get_state() out, and pass unsafe= as well."
         )
     # The extremes show an env that clips or wraps what it is given.
     states = np.concatenate([drawn[np.ravel([drawn.argmin(axis=0), drawn.argmax(axis=0)], order="F")][:16], drawn[:4]])
     observations = []
     for state in states:
-        heartbeat.at(state)
-        step = handle.reset(draw_seed(rng), state)
+        live.activity.at(state)
+        step = single.reset(draw_seed(rng), state)
         live.check_reached(state[None], step.state[None])
-        observations.append(copy.deepcopy(live.seen(handle, step)))
+        observations.append(copy.deepcopy(live.seen(single, step)))
     if problem.adapter:
         _check_adapter(live, draw_seed(rng), states)
     return states, observations
 
 
-def check_starts(live: LiveProblem, rng: np.random.Generator) -> None:
+def check_starts(live: LiveEnvs, rng: np.random.Generator) -> None:
     """Check that whole episodes really begin at the states that are given."""
     states, observations = check_states(live, rng)
     if not live.exclusive:
@@ -60,8 +59,8 @@ def check_starts(live: LiveProblem, rng: np.random.Generator) -> None:
         check_effect(live, draw_seed(rng), states, action)
 
 
-def _check_adapter(live: LiveProblem, seed: int, states: Array) -> None:
-    adapter, base = live.problem.adapter, live.handle.base
+def _check_adapter(live: LiveEnvs, seed: int, states: Array) -> None:
+    adapter, base = live.problem.adapter, live.single.base
     assert adapter is not None
     expected = flat_state(base.reset(seed=seed)[0])
     observed = adapter.set_state(base, flat_state(adapter.get_state(base)))
@@ -82,7 +81,7 @@ def _check_adapter(live: LiveProblem, seed: int, states: Array) -> None:
             )
 
 
-def check_steps(live: LiveProblem, rng: np.random.Generator, states: Array) -> tuple[list[Trial], bool, bool]:
+def check_steps(live: LiveEnvs, rng: np.random.Generator, states: Array) -> tuple[list[Trial], bool, bool]:
     """Check that draws are independent. Returns the trials, whether a seed fixes them, and whether they vary."""
     # A server is never taken to repeat itself: a draw that failed there could not be made again.
     trials, reproducible, varied = [], not live.exclusive, False
@@ -103,18 +102,18 @@ def check_steps(live: LiveProblem, rng: np.random.Generator, states: Array) -> t
     return trials, reproducible, varied
 
 
-def check_effect(live: LiveProblem, seed: int, states: Array, action: Any) -> None:
+def check_effect(live: LiveEnvs, seed: int, states: Array, action: Any) -> None:
     """Refuse a state that reads back but that the next step does not start from."""
-    handle, adapter = live.handle, live.problem.adapter
+    single, adapter = live.single, live.problem.adapter
 
     def step_on() -> Step:
-        live.noise.seed_all(handle.env, seed + 1)
-        return trial_step(live, handle, action)
+        live.noise.seed_all(single.env, seed + 1)
+        return trial_step(live, single, action)
 
     def successor(state: Array) -> Step:
-        heartbeat.at(state)
-        live.noise.seed_all(handle.env, seed)
-        handle.reset(seed, state)
+        live.activity.at(state)
+        live.noise.seed_all(single.env, seed)
+        single.reset(seed, state)
         return step_on()
 
     def running_differs() -> bool:
@@ -147,20 +146,20 @@ def check_effect(live: LiveProblem, seed: int, states: Array, action: Any) -> No
         )
 
 
-def _history_error(live: LiveProblem, evidence: str) -> ArgumentError:
+def _history_error(live: LiveEnvs, evidence: str) -> ArgumentError:
     return ArgumentError(
         f"A step of {live.problem.identity['id']} depends on what came before the reset: {evidence}. Something "
         "hidden survives reset in the env or a wrapper, or drifts. Clear it in reset, or make it part of the state."
     )
 
 
-def _check_history(live: LiveProblem, rng: np.random.Generator, states: Array) -> None:
+def _check_history(live: LiveEnvs, rng: np.random.Generator, states: Array) -> None:
     """Tell hidden state from noise that no seed reaches."""
     from scipy import stats  # slow to import, and seldom needed
 
     state, seed = states[-1], draw_seed(rng)
     try:
-        twins = [] if live.copy_obstacle else [copy_env(live.handle), copy_env(live.handle)]
+        twins = [] if live.copy_obstacle else [copy_env(live.single), copy_env(live.single)]
     except Exception:  # it cannot be copied, so the trials below must do
         twins = []
     if twins and same(*(run_trial(live, seed, state, _STEPS, twin).path for twin in twins)):

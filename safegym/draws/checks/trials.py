@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.heartbeat import heartbeat
-from safegym.helpers.validation import Array
+from safegym.introspection.generators import positions, stream_of
 from safegym.problem.steps import Step
-from safegym.sampling.live import LiveProblem
 from safegym.simulators.identity import Change
-from safegym.simulators.noise import positions, stream_of
+from safegym.simulators.live import LiveEnvs
 from safegym.simulators.single import SingleEnv
+from safegym.utils.validation import Array
 
 
 @dataclass(frozen=True)
@@ -38,40 +37,40 @@ def is_over(step: Step) -> bool:
     return bool(step.terminated or step.truncated or np.isnan(step.state).any())
 
 
-def trial_step(live: LiveProblem, handle: SingleEnv, action: Any) -> Step:
+def trial_step(live: LiveEnvs, single: SingleEnv, action: Any) -> Step:
     """Take a step that counts toward the cost of the checks."""
     live.trial_steps += 1
-    return handle.step(copy.copy(action))
+    return single.step(copy.copy(action))
 
 
-def go_on(live: LiveProblem, handle: SingleEnv, step: Step, count: int) -> tuple[list[Step], list[Any]]:
-    """Run the policy from the handle's latest step, for at most `count` more. Returns them, and what it saw."""
+def go_on(live: LiveEnvs, single: SingleEnv, step: Step, count: int) -> tuple[list[Step], list[Any]]:
+    """Run the policy from the single's latest step, for at most `count` more. Returns them, and what it saw."""
     steps: list[Step] = []
-    observations, memory = [copy.deepcopy(live.seen(handle, step))], None
+    observations, memory = [copy.deepcopy(live.seen(single, step))], None
     while len(steps) < count:
-        heartbeat.at(step.state)
+        live.activity.at(step.state)
         actions, memory = live.act([copy.deepcopy(observations[-1])], memory)
-        step = trial_step(live, handle, actions[0])
+        step = trial_step(live, single, actions[0])
         live.problem.rule.ending(step)  # a condition that cannot be evaluated is refused here, before sampling
         step.obs = copy.deepcopy(step.obs)
         steps.append(step)
         if is_over(step):
             break
-        observations.append(copy.deepcopy(live.seen(handle, step)))
+        observations.append(copy.deepcopy(live.seen(single, step)))
     return steps, observations[1:]
 
 
-def run_trial(live: LiveProblem, seed: int, state: Array | None, count: int, handle: SingleEnv | None = None) -> Trial:
+def run_trial(live: LiveEnvs, seed: int, state: Array | None, count: int, single: SingleEnv | None = None) -> Trial:
     """Reset, at `state` if it is given, and take up to `count` steps."""
-    handle = handle or live.handle
-    live.noise.seed_all(handle.env, seed)
-    seeded = positions(live.noise.generators(handle.env))
-    heartbeat.at(np.empty(0) if state is None else state)
-    start = handle.reset(seed, state)
+    single = single or live.single
+    live.noise.seed_all(single.env, seed)
+    seeded = positions(live.noise.generators(single.env))
+    live.activity.at(np.empty(0) if state is None else state)
+    start = single.reset(seed, state)
     start.obs = copy.deepcopy(start.obs)
-    begun, changed = positions(live.noise.generators(handle.env)), live.changed_attributes()
-    steps, observations = go_on(live, handle, start, count)
-    generators = live.noise.generators(handle.env)
+    begun, changed = positions(live.noise.generators(single.env)), live.changed_attributes()
+    steps, observations = go_on(live, single, start, count)
+    generators = live.noise.generators(single.env)
     ended = positions(generators)
     drawn_from = frozenset(name for name in ended if ended[name] != begun.get(name))
     _check_streams_differ({name: generator for name, generator in generators.items() if name in drawn_from})

@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
 from safegym.logs.formats.dates import seconds_of
 from safegym.logs.formats.tables import Kind, Table
 from safegym.logs.log import check_count
 from safegym.problem.names import without_unit
 from safegym.storage.samples import FORMAT, checked_header
+from safegym.utils.validation import Array
 
 _WITH_UNIT = re.compile(r"[-+]?\d[\d.,]* ?(?:[^\W\d]|[%°/²])+")
 _BLOCK_ROWS = 2048

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError, import_extra
-from safegym.helpers.objects import is_a
-from safegym.helpers.validation import Array
 from safegym.logs.formats.parts import JoinedTable, stored, table_of
 from safegym.logs.formats.tables import ArrayTable, Table, flattened
 from safegym.logs.log import check_count
+from safegym.utils.classes import is_a
+from safegym.utils.validation import Array
 
 
 def object_table(log: Any) -> Table:

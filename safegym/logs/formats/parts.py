@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
 from safegym.logs.formats.tables import PART, ArrayTable, Kind, Table
 from safegym.logs.log import check_count
 from safegym.problem.names import listed
+from safegym.utils.validation import Array
 
 _OBSERVATIONS = ("obs", "observation", "observations", "state", "states")
 

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import Array
 from safegym.logs.formats.dates import seconds_of
 from safegym.logs.log import check_count
+from safegym.utils.validation import Array
 
 PART = "(part)"  # the column that numbers the files or the groups that a table was joined from
 

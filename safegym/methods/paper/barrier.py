@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from safegym.helpers.validation import Array
 from safegym.methods.paper.polynomials import Bernstein
 from safegym.problem.sets import SafeSet
+from safegym.utils.validation import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import MAX_COEFFICIENTS, Array
+from safegym.utils.validation import MAX_COEFFICIENTS, Array
 
 _BLOCK_FLOATS = 1 << 20  # 8 MB: inside the last-level cache, with operations long enough for threads to overlap
 

@@ -8,13 +8,13 @@ import numpy as np
 
 from safegym.draws.samples import Samples, Source
 from safegym.errors import ArgumentError, SafeGymError
-from safegym.helpers.validation import MAX_DEGREE, check_sample_size, integer, number, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.methods.paper.polynomials import Handelman, box_around, coefficient_count
 from safegym.methods.paper.scenario_lp import solve_scenario_lp
 from safegym.models.bounds import ConstantBound
 from safegym.stats import sample_sizes as sizes
 from safegym.stats.binomial import complement
+from safegym.utils.validation import MAX_DEGREE, check_sample_size, integer, number, probability
 
 _LP_PAIRS = 1000
 

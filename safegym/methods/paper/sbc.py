@@ -8,14 +8,13 @@ import numpy as np
 
 from safegym.draws.samples import Batch, Source
 from safegym.errors import ArgumentError
-from safegym.helpers.validation import MAX_DEGREE, check_sample_size, integer, number, probability
 from safegym.methods.base import Plan, StateMethod, Verdict
 from safegym.methods.paper.barrier import BarrierBound
 from safegym.methods.paper.polynomials import Bernstein, box_around, coefficient_count
 from safegym.methods.paper.scenario_lp import solve_scenario_lp
-from safegym.sampling.chunks import Columns
 from safegym.stats import sample_sizes as sizes
 from safegym.stats.binomial import complement
+from safegym.utils.validation import MAX_DEGREE, Columns, check_sample_size, integer, number, probability
 
 
 def barrier_rows(basis: Bernstein, batch: Batch) -> Columns:

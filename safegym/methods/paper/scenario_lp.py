@@ -4,7 +4,7 @@ import highspy
 import numpy as np
 
 from safegym.errors import SafeGymError
-from safegym.helpers.validation import Array
+from safegym.utils.validation import Array
 
 _TOLERANCE = 1e-9
 _TIE_BREAK = 1e-7

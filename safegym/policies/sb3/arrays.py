@@ -10,8 +10,8 @@ import gymnasium as gym
 import numpy as np
 from scipy import special
 
-from safegym.helpers.objects import package_of
-from safegym.helpers.validation import Array
+from safegym.utils.classes import package_of
+from safegym.utils.validation import Array
 
 LIBRARIES = ("stable_baselines3", "sb3_contrib")
 _ACTOR_CRITIC = ("mlp_extractor.policy_net", "action_net")

@@ -13,9 +13,9 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError, SafeGymError, import_extra
-from safegym.helpers.files import PathLike
-from safegym.simulators.noise import borrowed_globals
+from safegym.introspection.generators import borrowed_globals
 from safegym.simulators.old_gym import modern_space
+from safegym.utils.files import PathLike
 
 _CHECKPOINT = re.compile(r"(.*)_(\d+)_steps(?:\.zip)?")
 # Acting needs none of these, and they are what fails to unpickle in another Python version.

@@ -11,11 +11,8 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.helpers.arrays import to_numpy
-from safegym.helpers.files import PathLike
-from safegym.helpers.fingerprints import behaviour_parts
-from safegym.helpers.objects import PLAIN, is_a, walk
-from safegym.helpers.validation import Array, integer
+from safegym.introspection.fingerprints import behaviour_parts
+from safegym.introspection.objects import PLAIN, walk
 from safegym.policies.base import Masked, Memory, Policy, stack
 from safegym.policies.sb3.arrays import array_network, array_statistics
 from safegym.policies.sb3.files import (
@@ -29,6 +26,10 @@ from safegym.policies.sb3.files import (
 from safegym.policies.sb3.wrappers import actions_in_sb3, is_overridden, vector_wrappers
 from safegym.simulators.layers import layers
 from safegym.simulators.noise import Noise
+from safegym.utils.arrays import to_numpy
+from safegym.utils.classes import is_a
+from safegym.utils.files import PathLike
+from safegym.utils.validation import Array, integer
 
 _TRIAL_STEPS = 12
 _MISSING_STATISTICS = (

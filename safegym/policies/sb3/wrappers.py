@@ -9,9 +9,9 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.helpers.objects import is_a, package_of
 from safegym.policies.sb3.arrays import LIBRARIES
 from safegym.policies.sb3.files import frozen
+from safegym.utils.classes import is_a, package_of
 
 HARMLESS_WRAPPERS = ("VecMonitor", "VecCheckNan", "VecVideoRecorder", "VecPACSafety")
 _APPLIED = ("VecNormalize", "VecFrameStack", "VecTransposeImage")

@@ -13,13 +13,13 @@ import gymnasium as gym
 import numpy as np
 
 from safegym.errors import ArgumentError, SafeGymWarning
-from safegym.helpers.files import PathLike
 from safegym.policies.sb3.files import checkpoint_steps, own_statistics
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.wrappers import HARMLESS_WRAPPERS
 from safegym.policies.sb3.zoo_folder import ZooFolder, named_wrappers, plain
 from safegym.policies.sb3.zoo_wrappers import CONTACT_FORCES, WholeGames, WithoutContactForces, life_counter
 from safegym.simulators.makers import Env, EnvMaker, load_plugins, make, maker_for
+from safegym.utils.files import PathLike
 
 Wrappers = tuple[tuple[type, dict[str, Any]], ...]
 

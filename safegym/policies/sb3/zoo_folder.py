@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError, import_extra
-from safegym.helpers.files import PathLike
 from safegym.policies.sb3.files import checkpoint_steps, own_statistics
+from safegym.utils.files import PathLike
 
 _MAX_YAML_BYTES = 1 << 20
 

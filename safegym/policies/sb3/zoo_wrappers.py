@@ -5,8 +5,8 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safegym.helpers.objects import is_a
 from safegym.simulators.layers import Info, layers
+from safegym.utils.classes import is_a
 
 CONTACT_FORCES = 84  # the last numbers that Ant and Humanoid observe
 

@@ -1,0 +1,195 @@
+"""The loop for a batch of slots. All of its bookkeeping is on whole arrays.
+
+The k-th episode of slot j has the index k · size + j. In the order of finishing, the short ones would come first.
+"""
+
+import numpy as np
+
+from safegym.episodes.buffer import StepBuffer
+from safegym.episodes.records import EpisodeRecords, Trace
+from safegym.episodes.simulator import StepBudget, StepCallback
+from safegym.policies.actor import Actor
+from safegym.policies.base import Policy
+from safegym.problem.rule import GOES_ON
+from safegym.problem.steps import Step
+from safegym.runtime.activity import NO_STATE
+from safegym.simulators.base import Slots
+from safegym.simulators.live import LiveEnvs
+from safegym.simulators.states import rows_of_numbers
+from safegym.utils.validation import Array
+
+_NOT_BEGUN = -1
+
+
+class BatchedSimulator:
+    """A `Simulator` for a batched env, or for a single env's native vector env. It serves one call of `run`.
+
+    Args:
+        longest: The steps after which an episode is `truncated`, if the env has not ended it.
+        traced: Whether the records keep a `Trace`.
+        seeded: Whether each episode follows a seed of its own. If not, the env's generator gives all noise.
+    """
+
+    def __init__(
+        self,
+        live: LiveEnvs,
+        slots: Slots,
+        policy: Policy,
+        *,
+        longest: int,
+        traced: bool,
+        seeded: bool = False,
+        on_step: StepCallback | None = None,
+    ) -> None:
+        self._slots = slots
+        self._policy = policy
+        self._rule = live.problem.rule
+        self._activity = live.activity
+        self._longest = longest
+        self._traced = traced
+        self._seeded = seeded
+        self._on_step = on_step
+        self._actor = Actor(policy, slots.action_space, slots.size)
+        self._past = self._rule.new_past(slots.size, own_functions=slots.size == 1)
+        self._has_margins = bool(self._rule.margin) or self._rule.safe_set.bounds is not None
+        # For each time step:
+        self._time = 0
+        self._states = StepBuffer()
+        self._margins = StepBuffer()
+        self._actions = StepBuffer()
+        self._rewards = StepBuffer()
+        # For each slot:
+        self._running = np.zeros(slots.size, dtype=bool)
+        self._episode = np.arange(slots.size)  # the one that it runs, or will run next
+        self._returns_so_far = np.zeros(slots.size)
+
+    def run(self, seeds: Array, starts: Array | None, budget: StepBudget) -> EpisodeRecords:
+        count = len(seeds)
+        self._wanted = self._episode < count  # the slots that are free, and have an episode to run
+        self._unfinished = count
+        # For each episode:
+        self._first_times = np.full(count, _NOT_BEGUN)
+        self._last_times = np.zeros(count, dtype=int)
+        self._outcomes = np.zeros(count, dtype=np.int64)
+        self._returns = np.zeros(count)
+        self._flags = np.zeros((count, 2), dtype=bool)
+        try:
+            while self._unfinished:
+                if self._begin_some(seeds, starts) and not self._running.any():
+                    continue  # all of those failed at their start
+                cost = self._slots.cost(self._running)
+                if not (self._unfinished and cost and budget.spend(cost)):
+                    break
+                self._step()
+        except KeyboardInterrupt:
+            budget.interrupted = True
+        return self._records(seeds, starts)
+
+    def _begin_some(self, seeds: Array, starts: Array | None) -> bool:
+        """Begin episodes in the free slots that are ready, and tell whether there were any."""
+        if self._running.all():
+            return False
+        if self._seeded:
+            episodes = self._episode.clip(max=len(seeds) - 1)
+            own_starts = None if starts is None else starts[episodes]
+            step = self._slots.begin(self._wanted, self._running, seeds[episodes], own_starts)
+        else:
+            step = self._slots.begin(self._wanted, self._running, None, None)
+        if step is None:
+            return False
+
+        step.live = step.live_rows().copy()  # it may be `_wanted` itself
+        slots = step.live.nonzero()[0]
+        if self._states.length:
+            self._states.latest[slots] = step.state[slots]
+        else:
+            self._states.append(step.state)
+            self._last_states = np.zeros((len(seeds) if self._traced else 0, step.state.shape[1]))
+        self._running[slots] = True
+        self._wanted[slots] = False
+        self._returns_so_far[slots] = 0
+        self._first_times[self._episode[slots]] = self._time
+        self._actor.restart(slots)
+        if self._past:
+            self._past.restart(step.live)
+        if self._on_step:
+            self._on_step(self._episode, step)
+        self._end(*self._rule.at_start.endings_in(step), step)
+        return True
+
+    def _step(self) -> None:
+        slots = self._slots
+        self._activity.at(self._states.latest[0] if self._states.length else NO_STATE, slots.size)
+        masks = slots.masks() if self._policy.needs_masks else None
+        step = slots.step(self._actor.for_batch(slots.observation, masks), self._running)
+        if not self._states.length:  # every slot is in an episode that is passed over
+            return
+
+        step.live = self._running
+        if self._time + 1 >= self._longest:
+            ages = self._time + 1 - self._first_times[self._episode.clip(max=len(self._outcomes) - 1)]
+            step.truncated = step.truncated | (ages >= self._longest)
+        self._states.append(step.state)
+        if self._past:
+            self._past.add(step)
+        ended, outcomes = self._rule.endings_in(step)
+        if self._has_margins:
+            self._margins.append(self._rule.margins(step))
+        if self._traced:
+            self._actions.append(rows_of_numbers(step.action))
+            self._rewards.append(step.reward)
+        self._returns_so_far += step.reward
+        self._time += 1
+        if self._on_step:
+            self._on_step(self._episode, step)
+        self._end(ended, outcomes, step)
+
+    def _end(self, slots: Array, outcomes: Array, step: Step) -> None:
+        if len(slots) == 0:
+            return
+        episodes = self._episode[slots]
+        self._last_times[episodes] = self._time
+        self._returns[episodes] = self._returns_so_far[slots]
+        self._flags[episodes, 0] = step.terminated[slots]
+        self._flags[episodes, 1] = step.truncated[slots]
+        if self._traced:
+            self._last_states[episodes] = step.state[slots]
+        self._outcomes[episodes] = outcomes
+        self._running[slots] = False
+        next_episodes = episodes + self._slots.size
+        self._episode[slots] = next_episodes
+        self._wanted[slots] = next_episodes < len(self._outcomes)
+        self._unfinished -= len(slots)
+
+    def _records(self, seeds: Array, starts: Array | None) -> EpisodeRecords:
+        count = int(np.argmax(np.append(self._first_times, _NOT_BEGUN) == _NOT_BEGUN))
+        first_times = self._first_times[:count]
+        outcomes = self._outcomes[:count]
+        lengths = np.where(outcomes == GOES_ON, self._time, self._last_times[:count]) - first_times
+        slots = np.arange(count) % self._slots.size
+
+        def by_episode(buffer: StepBuffer, width: tuple[int, ...] = ()) -> Array:
+            if not buffer.length:
+                return np.broadcast_to(np.float32(np.nan), (lengths.sum(), *width))
+            return buffer.by_episode(slots, first_times, lengths)
+
+        labels = {"slot": slots}
+        if self._seeded:
+            labels["seed"] = seeds[:count]
+        if starts is not None:
+            labels["start"] = starts[:count]
+        trace = None
+        if self._traced and count:
+            actions = by_episode(self._actions, (0,))
+            trace = Trace(actions, by_episode(self._rewards), self._last_states[:count], self._flags[:count])
+        states = by_episode(self._states, (0,))
+        return EpisodeRecords(
+            states, by_episode(self._margins), lengths, outcomes, self._returns[:count], labels, trace
+        )
+
+    def first_truncations(self) -> Array:
+        """After `run`, the lengths of those of the slots' first episodes that the env truncated."""
+        first = slice(self._slots.size)
+        lengths = self._last_times[first] - self._first_times[first]
+        terminated, truncated = self._flags[first].T
+        return np.asarray(lengths[truncated & ~terminated])

@@ -1,1 +1,0 @@
-"""Where chunks run, the order in which they are taken, and the folder that keeps them."""

@@ -1,1 +1,0 @@
-"""Small tools that know nothing of safety: arguments, files, and users' objects."""

@@ -1,0 +1,1 @@
+"""Workers, the order of their results, progress and time-outs. Nothing here knows of safety."""

@@ -1,1 +1,0 @@
-"""What episodes and draws share: the problem, its envs in this process, and chunks of work."""

@@ -1,0 +1,85 @@
+"""What a failure is where nobody has said: the env's known condition, or an error that shows what there is."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from safegym.errors import ArgumentError
+from safegym.policies.actions import policy_input
+from safegym.policies.actor import Actor
+from safegym.problem.conditions import Condition
+from safegym.problem.names import listed
+from safegym.problem.steps import Step
+from safegym.simulators.batched import BatchedEnv, first_sub_env
+from safegym.simulators.known_failures import COST, known_condition
+from safegym.simulators.layers import layers, system_wrappers
+from safegym.simulators.live import LiveEnvs
+from safegym.simulators.single import SingleEnv
+
+_TRIAL_STEPS = 300
+
+
+def adopt_known_condition(live: LiveEnvs) -> str:
+    """Give a problem with no stated failure the known one, and return whose it is."""
+    problem = live.problem
+    env = live.first
+    known = known_condition(layers(first_sub_env(env.env))[-1])
+    if isinstance(env, BatchedEnv) and env.wrapper_names():
+        known = None  # nothing can watch that those wrappers pass the reward and the flags on
+    condition = Condition.of(known or _condition_from_a_trial(live)).on(problem.names)
+    fields = tuple(sorted(condition.sources)) if known and system_wrappers(env.env) else ()
+    rule = dataclasses.replace(problem.rule, unsafe=(condition,))
+    live.problem = dataclasses.replace(problem, rule=rule, unwrapped_fields=fields)
+    if isinstance(env, SingleEnv):
+        env.unwrapped_fields = fields
+    return problem.identity["class"] if known else "an env that reports a cost"
+
+
+def _trial_episode(live: LiveEnvs) -> Iterator[Step]:
+    """The steps of an episode under the policy. In a batched env they are those of its first slot."""
+    env = live.first
+    actor = Actor(live.policy, env.action_space, env.size)
+    live.noise.seed_all(env.env, 0)
+    env.reset(0)
+    for _ in range(_TRIAL_STEPS):
+        if isinstance(env, BatchedEnv):
+            masks = env.masks() if live.policy.needs_masks else None
+            step = env.step(actor.for_batch(env.observation, masks)).row(0)
+        else:
+            [action] = actor.for_separate_envs([policy_input(live.policy, env.env, env.observation)], [0])
+            step = env.step(action)
+        live.trial_steps += env.size
+        live.activity.at(step.state)
+        yield step
+        if step.terminated or step.truncated:
+            return
+
+
+def _condition_from_a_trial(live: LiveEnvs) -> str:
+    """The condition for an env that reports a cost. For any other, an error that shows what an episode offers."""
+    info: dict[str, Any] = {}
+    rewards: list[float] = []
+    with live.noise.borrowed(), live.activity.in_user_code():
+        for step in _trial_episode(live):
+            info.update(step.info)
+            rewards.append(float(np.sum(step.reward)))
+            if "cost" in info:
+                return COST
+    if step.terminated:
+        ended = "terminated"
+    elif step.truncated:
+        ended = "was truncated"
+    else:
+        ended = "was still going"
+    flags = [key for key, value in info.items() if isinstance(value, bool | np.bool_)]
+    # Only the user knows whether a flag or a termination is the goal or the failure, so none is offered as either.
+    of_flags = f" Of those, {listed(flags)} may mark a failure or a success." if flags else ""
+    raise ArgumentError(
+        f"Nothing says what a failure of {live.problem.identity['id']} is. A trial episode {ended} after "
+        f"{len(rewards)} steps, with rewards from {min(rewards, default=0):.3g} to {max(rewards, default=0):.3g}. Its "
+        f"state is: {listed(live.problem.state_names)}. The keys of its info are: {listed(list(info))}.{of_flags} "
+        "State a failure as unsafe= (--unsafe), in terms such as info.NAME, abs(obs[0]) > 1 or terminated; or the "
+        "goal as success= (--success); or give a safe_set (--safe-set)."
+    )

@@ -1,0 +1,1 @@
+"""`choose`: the safest of some policies."""

@@ -1,0 +1,1 @@
+"""`envelope`: the ranges of parameters over which a policy is safe."""
