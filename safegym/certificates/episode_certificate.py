@@ -31,6 +31,7 @@ class EpisodeCertificate(Certificate):
     Attributes:
         n_cut_off, n_lost: The episodes that were not seen to their end, and those whose last state is not known.
         n_unsettled, n_finished: Those that terminated with no failure: where nobody said what that means, and safely.
+        n_truncated_early: Those that the env truncated before its time limit, and that count as safe.
         n_not_a_number: The failures that a NaN caused.
         no_warning: Why there is no `warning`, and what would be enough.
         importances: Each coordinate's share in the short-term risk estimate.
@@ -56,6 +57,7 @@ class EpisodeCertificate(Certificate):
     warning_lead: int
     n_finished: int | None = None
     n_lost: int = 0
+    n_truncated_early: int = 0
     n_not_a_number: int = 0
     kinds: Mapping[str, Kind] = dataclasses.field(default_factory=dict)
     warning: EarlyWarning | None = None
@@ -152,7 +154,9 @@ class EpisodeCertificate(Certificate):
 
     def summary(self) -> Summary:
         estimators, findings, wording = self._of_estimators()
-        is_doubted = bool(self.doubts or self.steps_covered or self.provenance.get("replay_caution"))
+        is_doubted = bool(
+            self.doubts or self.steps_covered or self.n_truncated_early or self.provenance.get("replay_caution")
+        )
         mood = page.mood_of(*self.episode_safety, is_doubted or not self.certified)
         return Summary(
             title="Safety report",

@@ -88,6 +88,16 @@ def first_cautions(certificate: EpisodeCertificate) -> list[str]:
             f"The env did not end every episode, so safegym truncated them after {certificate.steps_covered:,} steps. "
             "Nothing is known of later steps. For another limit, give the env max_episode_steps."
         )
+    if certificate.n_truncated_early:
+        found.append(
+            f"{certificate.n_truncated_early:,} episodes were truncated early, before the time limit, and count as "
+            "safe. If that means that something went wrong, add `truncated and steps < N` to the condition."
+        )
+    if record.get("hidden_steps") and "known_condition" not in record:
+        found.append(
+            "A wrapper takes several steps of the env for each action, and the condition sees only what it passes on. "
+            "A failure at a step in between may have gone unseen."
+        )
     if certificate.n_unknown:
         reasons = list(record.get("unknown_reasons", ()))
         if not reasons and certificate.n_lost:

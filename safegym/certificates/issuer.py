@@ -16,7 +16,7 @@ from safegym.certificates import episode_sentences, state_sentences
 from safegym.certificates.episode_certificate import EpisodeCertificate
 from safegym.certificates.state_certificate import StateCertificate
 from safegym.draws.samples import Source
-from safegym.episodes.describing import cut_at, describe_run, doubts_about
+from safegym.episodes.describing import count_truncated_early, cut_at, describe_run, doubts_about
 from safegym.episodes.stream import EpisodeStream
 from safegym.errors import warn
 from safegym.methods.base import Method, Verdict
@@ -161,6 +161,7 @@ def certificate_of_a_stream(
         stopped_by=driver.stopped_by,
         doubts=doubts_about(stream),
         cut_at=cut_at(stream),
+        n_truncated_early=count_truncated_early(stream, driver.outcomes.lengths, driver.outcomes.endings),
         dependent=stream.evidence.is_dependent,
     )
 

@@ -22,7 +22,8 @@ def rule_of(certificate: Certificate) -> FailureRule:
 def names_of(certificate: Certificate) -> Names:
     """The coordinates of a certificate's state."""
     singles = frozenset(certificate.provenance.get("single_precision", ()))
-    return Names(tuple(certificate.state_names), single_precision=singles)
+    is_of_episodes = certificate.episode_safety is not None
+    return Names(tuple(certificate.state_names), single_precision=singles, info_may_lack_keys=is_of_episodes)
 
 
 def features_of(certificate: Certificate) -> Features:

@@ -106,8 +106,8 @@ def system_from(options: Options) -> tuple[list[EnvMaker], object]:
     """The functions that make the env, with what `--vary` names; and the policy, which is None for the env's own."""
     makers, policy = _plain_system_from(options)
     if ranges := ranges_from(options.get("vary", ()), "--vary"):
-        Vary(makers[0], ranges).close()  # sees once that each takes effect
-        makers = [functools.partial(Checked, maker, ranges) for maker in makers]
+        with Vary(makers[0], ranges) as tried:  # the trials are run once
+            makers = [functools.partial(Checked, maker, ranges, tried.findings) for maker in makers]
     return makers, policy
 
 

@@ -20,7 +20,7 @@ from safegym.problem.problem import ProblemArguments
 from safegym.problem.rule import FailureRule
 from safegym.simulators.batched import first_sub_env
 from safegym.simulators.known_failures import known_condition
-from safegym.simulators.layers import env_attribute
+from safegym.simulators.layers import base_of, env_attribute
 from safegym.simulators.makers import load_plugins, make
 from safegym.simulators.resolving import stated_rule
 from safegym.simulators.states import live_reader
@@ -159,7 +159,7 @@ def check(**options: Any) -> None:
             click.echo("No --policy was given, so the actions are random.")
             policy = RandomActions(env_attribute(env, "single_action_space") or env.action_space)
         rule = stated_rule(env, cast(ProblemArguments, question))
-        if not rule.is_stated and known_condition(env.unwrapped) is None:
+        if not rule.is_stated and known_condition(base_of(env)) is None:
             click.echo("No --unsafe or --safe-set was given, so for this check a termination is a failure.")
             question["endings"] = "unsafe"
     click.echo(safegym.check(maker, policy, **question, seed=options["seed"]))

@@ -42,6 +42,10 @@ class ChunkResult:
         no_copies: Why the env could not be copied, if it could not.
         functions_remember: Whether a user's function changed while several episodes shared it.
         staggered: Whether a batched env cut its slots' first episodes short.
+        never_resets: Whether a batched env went on with a slot's episode after its ending.
+        hides_steps: Whether a wrapper took several steps of the env for one of its own.
+        unseen_keys, lacked_key: The keys of `info` that the conditions name and that no step in this process had; and
+            what a step that lacked one did have, in words.
         is_stored: Whether it comes from a run folder.
     """
 
@@ -54,6 +58,10 @@ class ChunkResult:
     no_copies: str | None = None
     functions_remember: bool = False
     staggered: bool = False
+    never_resets: bool = False
+    hides_steps: bool = False
+    unseen_keys: Sequence[str] = ()
+    lacked_key: str | None = None
     is_stored: bool = False
 
     def to_columns(self) -> Columns:
@@ -77,7 +85,16 @@ class ChunkResult:
         return ChunkResult(EpisodeRecords.from_columns(columns), int(columns["steps"][0]), is_stored=True, **noticed)
 
 
-_NOTICED = ("changed", "no_copies", "functions_remember", "staggered")
+_NOTICED = (
+    "changed",
+    "no_copies",
+    "functions_remember",
+    "staggered",
+    "never_resets",
+    "hides_steps",
+    "unseen_keys",
+    "lacked_key",
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,6 +163,9 @@ class EpisodeChunk:
                 live.check_reached(starts[: len(records)], records.first_states())
             if witness and not budget.interrupted:
                 witness.refuse_shared_memory()
+            never_resets = self._never_resets(live, records, budget)
+            hides_steps = live.first.hides_steps or any(env.hides_steps for env in envs)
+            info_keys = [condition.info_keys for condition in problem.rule.conditions]
             carried = carried_since(before, live) if before is not None and not budget.interrupted else None
             carried_paths = carried.changed if carried else self.carried
             return ChunkResult(
@@ -157,6 +177,10 @@ class EpisodeChunk:
                 carried_values=CarriedValues.of(state_now(live), carried_paths) if carried_paths else None,
                 functions_remember=self._shared_functions(live) != functions_before,
                 staggered=self._is_staggered(live, simulator),
+                never_resets=never_resets,
+                hides_steps=hides_steps,
+                unseen_keys=sorted(path for keys in info_keys for path in keys.unseen),
+                lacked_key=next((keys.passed_over for keys in info_keys if keys.unseen and keys.passed_over), None),
             )
 
     def _prepared_envs(self, live: LiveEnvs, noise_rng: np.random.Generator) -> list[SingleEnv]:
@@ -186,6 +210,7 @@ class EpisodeChunk:
         env.serve(live.problem.rule)
         env.loses_last = route.loses_last
         env.skips_first = route.skips_first
+        env.in_waves = route.in_waves
         live.noise.seed_env(env.env, noise_rng.spawn(1)[0])
         env.start_over(draw_seed(noise_rng) // 2)  # each slot adds its number to the seed
         witness = MemoryWitness(policy, env) if self.first == 0 and not policy.batched else None
@@ -200,6 +225,17 @@ class EpisodeChunk:
         if self.route.copies == 1 and live.first.size == 1:
             return None
         return fingerprint([live.problem.rule.functions, live.problem.features])
+
+    def _never_resets(self, live: LiveEnvs, records: EpisodeRecords, budget: StepBudget) -> bool:
+        env = live.first
+        if not isinstance(env, BatchedEnv) or self.route.in_waves:
+            return False
+        if env.declares_its_mode:
+            return env.autoresets.never_resets
+        if env.autoresets.awaits_a_step and not budget.interrupted and budget.spend(env.size):
+            env.step(env.last_action)
+        is_endless = records.lengths >= live.longest_episode
+        return env.autoresets.never_resets or bool(is_endless[env.size :].any() and not is_endless[: env.size].any())
 
     def _is_staggered(self, live: LiveEnvs, simulator: Simulator) -> bool:
         if not (live.batched and isinstance(simulator, BatchedSimulator)) or self.route.skips_first:

@@ -11,7 +11,7 @@ from safegym.episodes.seeding import prepare
 from safegym.introspection.carried import CarriedState, CarriedValues, Snapshot, snapshot
 from safegym.runtime.activity import NO_STATE
 from safegym.simulators.batched import first_sub_env, sub_envs
-from safegym.simulators.layers import layers, system_wrappers
+from safegym.simulators.layers import stateful_layers
 from safegym.simulators.live import LiveEnvs
 from safegym.simulators.single import SingleEnv
 
@@ -26,8 +26,7 @@ def can_be_compared(live: LiveEnvs) -> bool:
 
 def state_now(live: LiveEnvs) -> Snapshot:
     """What the first env and the wrappers that belong to the system hold."""
-    env = first_sub_env(live.first.env)
-    return snapshot([layers(env)[-1], *reversed(system_wrappers(env))])
+    return snapshot(stateful_layers(first_sub_env(live.first.env)))
 
 
 def state_after_a_reset(live: LiveEnvs) -> Snapshot:

@@ -2,16 +2,37 @@
 
 import math
 
+import numpy as np
+
 from safegym.episodes.stream import EpisodeStream
 from safegym.problem.provenance import Provenance
+from safegym.problem.rule import TRUNCATED
 from safegym.simulators.describing import describe_after_use, policy_notes
+from safegym.utils.validation import Array
 
 
 def doubts_about(stream: EpisodeStream) -> list[str]:
     """Reasons not to rely on the statements."""
     problem = stream.live.problem
     is_varied = "ranges" in problem.provenance  # then the agent's own recorded returns are no measure
-    return stream.evidence.doubts({} if is_varied else problem.given_policy.origin)
+    doubts = stream.evidence.doubts({} if is_varied else problem.given_policy.origin)
+    if misses_steps(stream) and "known_condition" in problem.provenance:
+        doubts.append(
+            "safegym chose the failure condition, and a wrapper hides some of the env's steps from it. So failures may "
+            "have gone unseen. Have that wrapper report them in info, and state the condition as unsafe= (--unsafe)."
+        )
+    return doubts
+
+
+def misses_steps(stream: EpisodeStream) -> bool:
+    """Whether a wrapper hides steps at which the rule might have found a failure. An ending is always passed on."""
+    return stream.evidence.hides_steps and not stream.rule.sources.isdisjoint({"obs", "state", "info"})
+
+
+def count_truncated_early(stream: EpisodeStream, lengths: Array, endings: Array) -> int:
+    """How many episodes the env truncated before its time limit, or before the longest one ended if it states none."""
+    limit = None if stream.evidence.hides_steps else stream.live.time_limit
+    return int(np.sum((endings == TRUNCATED) & (lengths < (limit or lengths.max()))))
 
 
 def cut_at(stream: EpisodeStream) -> int | None:
@@ -28,6 +49,8 @@ def describe_run(stream: EpisodeStream) -> Provenance:
     if stream.schedule.lengths.longest > provenance["states"]["episode_steps"]:  # a wrapper spreads the time limit out
         provenance["states"] = provenance["states"] | {"episode_steps": live.longest_episode}
 
+    if misses_steps(stream):
+        provenance["hidden_steps"] = True
     optimisations = route.optimisations()
     checks = list(stream.remarks)
     if stream.evidence.replays_agree:

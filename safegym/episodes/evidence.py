@@ -8,15 +8,20 @@ from typing import Any
 import numpy as np
 
 from safegym.episodes import independence
+from safegym.episodes.chunks import ChunkResult
 from safegym.episodes.records import EpisodeRecords
 from safegym.episodes.replay_check import ReplayResult
 from safegym.errors import ArgumentError
 from safegym.introspection.carried import CarriedState, shown
 from safegym.policies.sb3.zoo import gap_to_the_record
+from safegym.problem.info_keys import KEY_REMEDY, looks_misspelt
 from safegym.problem.rule import episode_failed, episode_unknown
 from safegym.utils.validation import Array
 
 _COMPARED_RETURNS = 1000
+# A key of `info` that has not been there after this many episodes or steps is taken to be misspelt.
+_EPISODES_FOR_A_KEY = 100
+_STEPS_FOR_A_KEY = 20_000
 _MAKE_INDEPENDENT = (
     "Draw each episode's scenario at random from the env's np_random, clear all history in reset, and freeze whatever "
     "learns, anneals or wears."
@@ -30,6 +35,7 @@ class Evidence:
         fixed_noise: The generators that every reset seeds with the same value.
         carried_state: The env's attributes that differ after two identical resets.
         replayed: What the latest replay found.
+        hides_steps: Whether a wrapper takes several steps of the env for one of its own.
         policy_carries: Whether the policy acted otherwise in a replay, and was seen to keep values.
     """
 
@@ -40,6 +46,10 @@ class Evidence:
         self.replayed: ReplayResult | None = None
         self.policy_carries = False
         self.n_episodes = 0
+        self.hides_steps = False
+        self._steps = 0
+        self._unseen_keys: set[str] | None = None
+        self._lacked_key: str | None = None
         self._pattern: independence.Pattern | None = None
         self._failed = [np.empty(0, dtype=bool)]
         self._returns: list[float] = []  # NaN where the env did not end the episode
@@ -51,6 +61,27 @@ class Evidence:
         self._failed.append(episode_failed(endings[~episode_unknown(endings)]))
         if records.trace and len(self._returns) < _COMPARED_RETURNS:
             self._returns += np.where(records.trace.flags.any(axis=1), records.returns, np.nan).tolist()
+
+    def add_what_was_noticed(self, result: ChunkResult) -> None:
+        """Keep what a chunk found beside its episodes."""
+        self._steps += result.steps
+        self.hides_steps |= result.hides_steps
+        self.carried_state = result.carried or self.carried_state
+        self._lacked_key = result.lacked_key or self._lacked_key
+        if self._unseen_keys is None:
+            self._unseen_keys = set(result.unseen_keys)
+        self._unseen_keys &= set(result.unseen_keys)
+
+    def refuse_unseen_keys(self, is_last: bool) -> None:
+        """Refuse a condition on a key that `info` never had, since it could never hold."""
+        if not (self._unseen_keys and self._lacked_key):
+            return
+        path = min(self._unseen_keys)
+        has_waited = self.n_episodes >= _EPISODES_FOR_A_KEY or self._steps >= _STEPS_FOR_A_KEY
+        if is_last or has_waited or looks_misspelt(path, self._lacked_key):
+            raise ArgumentError(
+                f"No step of {self.n_episodes:,} episodes had {path}: {self._lacked_key}. {KEY_REMEDY}."
+            )
 
     def add_replay(self, replayed: ReplayResult) -> None:
         """Keep what a replay found. A policy that departed in an earlier one is not forgotten."""
@@ -81,13 +112,10 @@ class Evidence:
 
     @property
     def _dependence(self) -> str | None:
-        """How an episode was seen to depend on earlier ones, in words."""
-        if self.replayed is None or self.replayed.env_step is None:
+        """How an episode was seen to depend on earlier ones. A replay that merely differs may have met a rare fault."""
+        if self.replayed is None or self.replayed.env_step is None or not self.carried:
             return None
-        where = self.replayed.departure
-        if self.carried:
-            return f"{where} The env carries {shown(self.carried)} through a reset."
-        return where if self.replayed.repeats_itself else None
+        return f"{self.replayed.departure} The env carries {shown(self.carried)} through a reset."
 
     def refuse_repeats(self) -> None:
         """Refuse envs or slots that repeat each other's episodes, or their own."""
@@ -95,6 +123,15 @@ class Evidence:
             raise ArgumentError(
                 f"{fault}, so its episodes repeat and are not independent. Give each env or slot a seed of its own, "
                 "and let every reset draw a new start; or use one env, with no copies, workers or earlier run_dir."
+            )
+
+    def refuse_slots_of_one_game(self) -> None:
+        """Refuse a batched env whose neighbouring slots share their fate."""
+        if alike := self.repeats.shared_by_neighbours():
+            raise ArgumentError(
+                f"Neighbouring slots of the env agree in their episodes' {alike} far more than chance explains, as "
+                "the agents of one game do. Those are not independent episodes. Pass an env whose one step moves all "
+                "agents of a game, with one terminated and one truncated."
             )
 
     @property
@@ -111,7 +148,8 @@ class Evidence:
                 "value. Seed it only from the seed given to reset, or draw from the env's np_random."
             )
         self._pattern = independence.pattern_in(self.failed, lags)
-        if self._pattern and not independent and (self._dependence or self._pattern.chance < independence.REFUSED):
+        has_a_cause = self._dependence or (self.replays_differ and self.replayed and self.replayed.repeats_itself)
+        if self._pattern and not independent and (has_a_cause or self._pattern.chance < independence.REFUSED):
             raise ArgumentError(
                 f"{self._pattern.text} So episodes depend on earlier ones, and no one rate describes them. "
                 f"{_MAKE_INDEPENDENT}"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safegym.episodes.records import EpisodeRecords
-from safegym.stats.independence import cluster_chance, cycle_chance, drift_chance, is_far_above
+from safegym.stats.independence import agreement_chance, cluster_chance, cycle_chance, drift_chance, is_far_above
 from safegym.utils.validation import Array
 
 DOUBTED = 1e-3 / 4  # a run whose episodes are independent falls below this once in a thousand, in any of the tests
@@ -14,6 +14,8 @@ REFUSED = 1e-7
 
 _MOST_COMPARED = 20_000
 _LEAST_ENDINGS = 5
+_LEAST_IN_STEP = 8  # slots that all run one episode and then all another do so by chance once in 4⁸ runs at most
+_SHARED_FATE = 3e-6  # it is tested for a few figures, after each of a few chunks
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Repeats:
         self._room = max(_MOST_COMPARED, 3 * slots)
         self._starts = self._wholes = np.empty(0)
         self._slots = np.empty(0, dtype=int)
+        self._size = slots
+        self._figures = {name: np.empty(0) for name in ("returns", "lengths", "outcomes")}
 
     def add(self, records: EpisodeRecords) -> bool:
         """Take some more episodes. Returns whether there was room for any."""
@@ -70,6 +74,8 @@ class Repeats:
         last_moments = records.states[(np.cumsum(lengths) - 1).clip(0)] * (lengths > 0)[:, None]
         starts = _keys(records.first_states()[:count])
         wholes = _keys(np.column_stack([starts, last_moments, lengths, returns, outcomes]))
+        for name, values in zip(self._figures, (returns, lengths, outcomes), strict=True):
+            self._figures[name] = np.append(self._figures[name], np.nan_to_num(values))
         self._starts = np.append(self._starts, starts)
         self._wholes = np.append(self._wholes, wholes)
         self._slots = np.append(self._slots, records.labels.get("slot", np.zeros(count, dtype=int))[:count])
@@ -84,7 +90,23 @@ class Repeats:
     def needs_a_second_round(self) -> bool:
         """Whether many episodes are the same, and no slot has run two, which would tell chance from a shared seed."""
         count = len(self._slots)
-        return 1 < count == len(np.unique(self._slots)) and len(np.unique(self._wholes)) <= count / 2
+        returns = self._figures["returns"]
+        share_a_return = len(np.unique(returns)) <= count / 2 and bool(np.any(returns != returns.round(2)))
+        return 1 < count == len(np.unique(self._slots)) and (
+            len(np.unique(self._wholes)) <= count / 2 or share_a_return
+        )
+
+    def shared_by_neighbours(self) -> str | None:
+        """The figure in which episodes that ran at once in neighbouring slots agree more than chance explains."""
+        firsts = np.flatnonzero(np.diff(self._slots) == 1)
+        for name, values in self._figures.items():
+            if agreement_chance(values, firsts, self._size) < _SHARED_FATE:
+                return name
+            # Slots with settings of their own may be alike too, which only a further round tells from one game.
+            has_two_rounds = len(values) >= 2 * self._size
+            if has_two_rounds and agreement_chance(values > np.median(values), firsts, self._size) < _SHARED_FATE:
+                return name
+        return None
 
     def fault(self) -> str | None:
         """How the episodes repeat, if they do so more than chance explains."""
@@ -103,8 +125,8 @@ class Repeats:
         equal_in_both = _equal_pairs(kinds[earlier] * len(kinds) + kinds[later])
         pairs = len(later) * (len(later) - 1) / 2
         repeated = equal_in_both > equal_before / 2 and is_far_above(equal_in_both, equal_before * equal_after / pairs)
-        changes = equal_before == equal_after == pairs
-        if repeated or (changes and len(later) >= _LEAST_ENDINGS and not self.all_alike):
+        change_in_step = equal_before == equal_after == pairs and kinds[earlier[0]] != kinds[later[0]]
+        if repeated or (change_in_step and len(later) >= _LEAST_IN_STEP):
             return "Separate envs or slots run the very same episodes, one after another"
         return None
 

@@ -45,6 +45,7 @@ class RunPlan:
         fitting_count: How many of the first episodes models are fitted on.
         dropped: Why the run started again, for each time that it did.
         dropped_steps, forgiven_steps: The steps of the episodes that were dropped, and those that no budget counts.
+        replays_differ: Whether an episode went otherwise when the very env that had run it ran it again.
         discarded: How many episodes were dropped where chance played a part in that, and how many of those failed.
     """
 
@@ -56,6 +57,7 @@ class RunPlan:
     dropped: list[str] = dataclasses.field(default_factory=list)
     dropped_steps: int = 0
     forgiven_steps: int = 0
+    replays_differ: bool = False
     discarded: tuple[int, int] = (0, 0)
 
     def adopt(self, limits: Limits) -> None:

@@ -5,6 +5,7 @@ follow, and every one of them must agree with the record.
 """
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -160,7 +161,7 @@ class ReplayTask:
     """The task of running some episodes again, each alone in the first env.
 
     Attributes:
-        step_limit: The episodes share it, in their order.
+        step_limit, steps_each: The episodes share the first, in their order. Each has the second to itself.
         policy: One that stands in for the problem's.
         is_first: Whether this is the run's first replay. An episode that departs is then run a second time, to tell
             noise from a real difference.
@@ -174,6 +175,7 @@ class ReplayTask:
     step_limit: float
     policy: Policy | None
     is_first: bool
+    steps_each: float = math.inf
 
     name = "replay"
     is_pinned = True
@@ -185,7 +187,7 @@ class ReplayTask:
             live.noise.seed_outside(rng_for(self.seed, f"replay-{self.stage}", self.is_first).spawn(3)[2])
             prepare(live, live.single, self.route, first_seed(self.seed, self.series))
             for recorded in self.episodes:
-                limit = min(self.step_limit - result.steps, recorded.lengths[0])
+                limit = min(self.step_limit - result.steps, self.steps_each, recorded.lengths[0])
                 if limit <= 0 < recorded.lengths[0]:
                     break
                 if recorded.trace is None and live.policy.costly:  # there are no actions to hold the policy to

@@ -23,6 +23,8 @@ from safegym.storage.run_folder import RunFolder
 
 _LAST_STATES_SEARCHED = 1000
 _REPLAYED_SHARE = 0.022  # of the run's steps, at each of the two replays
+_SHORT_REPLAYS = 96  # they miss a fault of one episode in 20 less than once in 100 runs
+_SHORT_REPLAY_STEPS = 2
 _LEAST_REPLAYED = 200  # steps, where no budget is set
 
 
@@ -91,16 +93,19 @@ class RouteCheck:
         self._schedule = schedule
         self._requested_copies = copies
         self._picks = Picks()
+        self._unreplayed: list[EpisodeRecords] = []  # the chunks whose episodes still need short replays
+        self._short_replays_left = _SHORT_REPLAYS
 
     def inspect(self, result: ChunkResult, records: EpisodeRecords, live: LiveEnvs) -> Restart | None:
         """Act on what a chunk shows by itself."""
         route = self._route
         is_early = self.evidence.n_episodes <= _LAST_STATES_SEARCHED
         self.evidence.add_outcomes(records)
-        if result.carried:
-            self.evidence.carried_state = result.carried
+        self.evidence.add_what_was_noticed(result)
         if not live.batched:
             self._picks.add(records, result.is_stored)
+            if route.copies > 1 and not (route.twin or route.format_v2) and self._short_replays_left > 0:
+                self._unreplayed.append(records)
 
         if result.no_copies:
             return Restart(route.changed(copies=1), f"The env has no equal copies. {result.no_copies}")
@@ -111,6 +116,9 @@ class RouteCheck:
             )
         if result.functions_remember:
             return Restart(route.changed(copies=1, twin=False), "One of your functions remembers earlier steps.")
+        if result.never_resets:
+            restarted = route.changed(in_waves=True, skips_first=False, loses_last=False)
+            return Restart(restarted, "The env does not reset its slots itself, so safegym does.")
         if result.staggered:
             return Restart(route.changed(skips_first=True), "The env cuts its slots' first episodes short.")
         may_hide_last_states = is_early and not route.loses_last and live.problem.rule.reads_the_observation
@@ -141,13 +149,9 @@ class RouteCheck:
         picks = self._picks
         if not picks.episodes():
             return None
-        chunk = self._chunk
         is_first = self.evidence.replayed is None
         step_limit = min(self._replay_steps(), steps_left // 2 if is_first and steps_left < math.inf else steps_left)
-        task = ReplayTask(
-            chunk.route, chunk.seed, chunk.series, chunk.stage, picks.episodes(), step_limit, chunk.policy, is_first
-        )
-        replayed = runner.run(task)
+        replayed = runner.run(self._replay_task(picks.episodes(), step_limit))
         self._picks = Picks()
         self.steps += replayed.steps
         self.evidence.add_replay(replayed)
@@ -155,7 +159,9 @@ class RouteCheck:
 
         if replayed.env_step is None:
             return self._check_policy(replayed, live, several_envs)
-        if folder and picks.any_stored and replayed.repeats_itself and not self.evidence.carried:
+        plan = self._schedule.plan
+        plan.replays_differ |= not picks.any_stored
+        if folder and not plan.replays_differ and replayed.repeats_itself and not self.evidence.carried:
             difference = f"a stored episode, run again, goes otherwise from step {replayed.env_step}, as after an edit"
             raise folder.refusal("env or condition", difference)
         reason = replayed.departure
@@ -164,12 +170,44 @@ class RouteCheck:
         if several_envs and not live.exclusive:
             if self.evidence.carried:
                 return Restart(in_one_env(self._route), reason)
-            if restart := self._tell_fault_from_noise(replayed, picks, live, runner, steps_left - replayed.steps):
+            assert replayed.episode is not None
+            recorded = picks.chunk_of(replayed.episode)
+            if restart := self._tell_fault_from_noise(replayed, recorded, live, runner, steps_left - replayed.steps):
                 return restart
         return self._check_policy(replayed, live, several_envs=False)
 
+    def replay_first_steps(self, live: LiveEnvs, runner: Runner, steps_left: float) -> Restart | None:
+        """Run the first steps of many episodes again, each alone.
+
+        Copies may share a value that a reset draws. If most resets draw the same, a few whole episodes would miss that.
+        """
+        chunks, self._unreplayed = self._unreplayed, []
+        for records in chunks:
+            affordable = min(self._replay_steps(), steps_left - self.steps_to_keep()) // _SHORT_REPLAY_STEPS
+            count = int(min(records.whole, self._short_replays_left, affordable))
+            if count < 1 or not self.evidence.replays_agree or self.evidence.carried:
+                return None
+            episodes = [records.part(row, row + 1) for row in range(count)]
+            replayed = runner.run(self._replay_task(episodes, math.inf, steps_each=_SHORT_REPLAY_STEPS))
+            self._short_replays_left -= count
+            self.steps += replayed.steps
+            steps_left -= replayed.steps
+            if replayed.env_step is not None:
+                self.evidence.add_replay(replayed)
+                return self._tell_fault_from_noise(replayed, records, live, runner, steps_left)
+        return None
+
+    def _replay_task(
+        self, episodes: list[EpisodeRecords], step_limit: float, steps_each: float = math.inf
+    ) -> ReplayTask:
+        chunk = self._chunk
+        is_first = self.evidence.replayed is None
+        return ReplayTask(
+            chunk.route, chunk.seed, chunk.series, chunk.stage, episodes, step_limit, chunk.policy, is_first, steps_each
+        )
+
     def _tell_fault_from_noise(
-        self, replayed: ReplayResult, picks: Picks, live: LiveEnvs, runner: Runner, steps_left: float
+        self, replayed: ReplayResult, recorded: EpisodeRecords, live: LiveEnvs, runner: Runner, steps_left: float
     ) -> Restart | None:
         """Run the chunk of an episode that departed once more, and see whether copies or workers are at fault.
 
@@ -191,7 +229,6 @@ class RouteCheck:
         if again.interrupted:
             raise KeyboardInterrupt
 
-        recorded = picks.chunk_of(replayed.episode)
         differs = [
             first_difference(again.records.part(one, one + 1), recorded.part(one, one + 1), live.problem) is not None
             for one in range(min(len(again.records), len(recorded)))

@@ -26,6 +26,7 @@ class EpisodeRoute:
         passes_seed: Whether `reset` is given each episode's seed, since the env makes its generator from that alone.
         loses_last: Whether the observation that ends an episode is the next one's first.
         skips_first: Whether a batched env cuts its slots' first episodes short, so that those are passed over.
+        in_waves: Whether a batched env does not reset its slots itself, so that all are reset when the last is over.
         format_v2: Whether episodes are seeded as under format version 2: by `reset(seed=...)`, in waves.
     """
 
@@ -36,6 +37,7 @@ class EpisodeRoute:
     passes_seed: bool = False
     loses_last: bool = False
     skips_first: bool = False
+    in_waves: bool = False
     format_v2: bool = False
 
     @staticmethod

@@ -27,7 +27,7 @@ class Schedule:
         self.n_rounds = 0
         self.n_chunks = 0
         self.next_episode = 0
-        self._plan = plan
+        self.plan = plan
         self._copies = copies
         self._slots = live.first.size if live.batched else None
         self._time_limit = live.time_limit
@@ -40,8 +40,8 @@ class Schedule:
         episodes_left = (limits.episodes or MAX_STEPS) - self.lengths.count
         if limits.may_widen and episodes_left <= 0:
             return []  # a run folder's further rounds wait for the limits that they were planned under
-        if self.n_rounds < len(self._plan.rounds):
-            return self._plan.rounds[self.n_rounds]
+        if self.n_rounds < len(self.plan.rounds):
+            return self.plan.rounds[self.n_rounds]
 
         steps_left = (limits.steps or MAX_STEPS) - steps_spent
         if self._slots is None:
@@ -54,13 +54,13 @@ class Schedule:
                 dimension=self._dimension,
             )
         else:
-            if not self._plan.rounds and not limits.budget:
+            if not self.plan.rounds and not limits.budget:
                 steps_left = MAX_STEPS  # the default budget grows to hold an episode of each slot
             sizes = next_batched_round(
                 self.lengths, steps_left, episodes_left, slots=self._slots, dimension=self._dimension
             )
         if sizes:
-            self._plan.rounds.append(sizes)
+            self.plan.rounds.append(sizes)
         return sizes
 
     def add(self, chunk: EpisodeChunk, records: EpisodeRecords) -> EpisodeRecords:

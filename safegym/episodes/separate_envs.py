@@ -1,6 +1,6 @@
 """The loop for plain envs, each of which runs one episode at a time. With one env it is the user's own loop."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -170,7 +170,9 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
     if rule.safe_set.bounds is not None:
         next_states = np.delete(all_states, last_rows - lengths, axis=0)
         step_margins = np.fmin(step_margins, rule.safe_set.margin(next_states))
-    step_rewards = _stacked(rewards).sum(axis=1)  # an env may have several objectives
+    if rewards and isinstance(rewards[0], Mapping):
+        rewards = list(map(flat_state, rewards))
+    step_rewards = _stacked(rewards).sum(axis=1)  # an env may have several agents or objectives
 
     count = len(episodes)
     labels = {"seed": seeds[:count], "slot": np.array([episode.slot for episode in episodes])}

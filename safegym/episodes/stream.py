@@ -253,10 +253,12 @@ class EpisodeStream(EpisodeSource):
                     restart = self._check.inspect(result, records, self.live)
                     if not restart:
                         self._refuse_repeats(records)
+                        self.evidence.refuse_unseen_keys(is_last=False)
                     if not restart and self.evidence.replayed is None and self.stopped_by != "interrupt":
                         restart = self._check.replay(
                             self.live, self.runner, self._steps_left, self.has_several_envs, self.folder
                         )
+                        self.save_plan()
                     if restart := restart or self._keep_to_one_env():
                         return restart
                     # A cut-off episode drops all that come after it. If the run goes on, it counts as unknown.
@@ -267,7 +269,7 @@ class EpisodeStream(EpisodeSource):
                     if self.stopped_by:
                         return None
         self.schedule.n_rounds += 1
-        return None
+        return self._check.replay_first_steps(self.live, self.runner, self._steps_left)
 
     def _count(self, chunk: EpisodeChunk, result: ChunkResult) -> EpisodeRecords:
         self._chunk_steps += result.steps
@@ -287,6 +289,8 @@ class EpisodeStream(EpisodeSource):
     def _refuse_repeats(self, records: EpisodeRecords) -> None:
         if self.evidence.repeats.add(records) and (self.has_several_envs or self._has_had_another_env):
             self.evidence.refuse_repeats()
+            if self.live.batched and not self.live.problem.independent:
+                self.evidence.refuse_slots_of_one_game()
 
     def _keep_to_one_env(self) -> Restart | None:
         """An env that carries state gets no copies and no workers. The first chunk never ran on a worker's env."""
@@ -378,11 +382,16 @@ class EpisodeStream(EpisodeSource):
             if not interrupted:
                 steps_left = (self.schedule.limits.budget or math.inf) - self.steps
                 self._check.look_for_a_shared_seed(self.runner, steps_left)
+                if not self.live.problem.independent:
+                    self.evidence.refuse_slots_of_one_game()
         elif not self.evidence.replays_differ and (self.has_several_envs or not interrupted):
             restart = self._check.replay(self.live, self.runner, self._steps_left, self.has_several_envs, self.folder)
+            self.save_plan()
+            restart = restart or self._check.replay_first_steps(self.live, self.runner, self._steps_left)
             if restart:
                 self._start_again(restart)
                 return restart
+        self.evidence.refuse_unseen_keys(is_last=True)
         lags = 1, self.route.copies, self.live.first.size
         self.evidence.refuse_patterns(lags, self.live.problem.independent)
         return None

@@ -24,7 +24,7 @@ from safegym.utils.validation import Array
 
 _DEPTH = 3
 _MOST_PARTS = 64  # a larger container is compared as a whole
-_FURTHER_RESETS = 3
+_FURTHER_RESETS = 2
 _NOT_STATE = ("env", "spec", "reset", "step", "_np_random_seed", "_saved_kwargs", "metadata")
 
 
@@ -136,6 +136,33 @@ class CarriedValues:
                 holder[key] = type(holder[key])(value) if value.is_integer() else value
 
 
+def hand_over(paths: Sequence[str], old_layers: Sequence[Any], new_layers: Sequence[Any]) -> None:
+    """Give new objects the values that old ones hold at some paths of their snapshots."""
+    for path in paths:
+        index, _, keys = path.partition(":")
+        old = vars(old_layers[int(index)])
+        new = vars(new_layers[int(index)])
+        while (key := _first_key(old, keys)) is not None:
+            keys = keys[len(str(key)) + 1 :]
+            old_inner = _entries(old[key])
+            new_inner = _entries(new.get(key))
+            if not keys or old_inner is None or new_inner is None:
+                new[key] = old[key]
+                break
+            old = old_inner
+            new = new_inner
+
+
+def _first_key(entries: dict[Any, Any], keys: str) -> Any:
+    return next((key for key in entries if f"{keys}.".startswith(f"{key}.")), None)
+
+
+def _entries(value: Any) -> dict[Any, Any] | None:
+    if isinstance(value, dict):
+        return value
+    return vars(value) if _is_plain_object(value) else None
+
+
 def shown(paths: Sequence[str]) -> str:
     """A few attributes as a reader should see them, without the underscores that mark them as private."""
     names = [".".join(part.lstrip("_") for part in path.partition(":")[2].split(".")) for path in paths]
@@ -157,11 +184,12 @@ class CarriedState:
     @staticmethod
     def since(before: Snapshot, after_a_reset: Callable[[], Snapshot]) -> "CarriedState":
         """Compare an env with an earlier snapshot. `after_a_reset` resets it, always alike, and gives another."""
-        later = [after_a_reset()]
+        later = [after_a_reset(), after_a_reset()]  # a cycle may have come round at one of them, but not at both
         changed = [
             path
             for path, reading in later[0].items()
-            if reading.digest is None or before.get(path, reading).digest != reading.digest
+            if reading.digest is None
+            or any(state.get(path, reading).digest != reading.digest for state in (before, later[1]))
         ]
         if changed:
             later += [after_a_reset() for _ in range(_FURTHER_RESETS)]

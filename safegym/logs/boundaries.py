@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.logs.log import ENDS, Log, end_flags, taken
+from safegym.logs.log import ENDS, FLAGS, Log, end_flags, key_of, taken
 from safegym.logs.motion import Motion, interleaving
 from safegym.utils.validation import Array
 
@@ -144,7 +144,7 @@ def in_order(log: Log, source: str) -> Ordered:
     if "episode" not in log.roles and log.successors is None and not log.header:
         _check_not_interleaved(ordered, source)
     if not log.header:
-        ordered = _split_at_flags(_without_padding(ordered), source)
+        ordered = _split_at_flags(_without_padding(_with_flags_moved_back(ordered)), source)
     return dataclasses.replace(ordered, at_the_end=_at_the_end(ordered))
 
 
@@ -163,6 +163,26 @@ def _check_not_interleaved(ordered: Ordered, source: str) -> None:
         raise ArgumentError(
             f"In {source}, {sign}, as when several envs are interleaved. Add a column `env` or `episode`."
         )
+
+
+def _with_flags_moved_back(ordered: Ordered) -> Ordered:
+    """Where only the first rows of episodes have flags, each ends the episode before: the env had reset itself."""
+    log = ordered.log
+    flagged = np.flatnonzero(end_flags(log))
+    starts = ordered.firsts[ordered.follows & (ordered.lasts > ordered.firsts)]
+    if "episode" not in log.roles or len(flagged) == 0 or not np.isin(flagged, starts).all():
+        return ordered
+    roles = {role: np.roll(values, -1) if role in ENDS else values for role, values in log.roles.items()}
+    columns = {
+        name: np.roll(values, -1) if any(key_of(name) in FLAGS[role] for role in ENDS) else values
+        for name, values in log.columns.items()
+    }
+    note = (
+        "Each flag stands on the first row of the next episode, and was taken to end the one before. If the env had "
+        "reset itself by then, the log lacks the state that the last step reached, and a failure there is not seen."
+    )
+    moved = dataclasses.replace(log, roles=roles, columns=columns)
+    return dataclasses.replace(ordered, log=moved, notes=(*ordered.notes, note))
 
 
 def _without_padding(ordered: Ordered) -> Ordered:

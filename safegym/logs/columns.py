@@ -15,6 +15,9 @@ _CLOCKS_AND_COUNTERS = re.compile(
     r"|index|unnamed_0|row|date|(\w+_)?(index|idx|id|timestamp|tstamp)|(global|total|num)_(time)?steps?"
     r"|(wall|sim|elapsed|unix)_?(clock|time)?(_m?s)?"
 )
+_GROUPS = re.compile(
+    r"(policy|agent|model|checkpoint|algo|algorithm|method|controller|task|scenario)(_(id|index|name))?"
+)
 LENGTHS = ("l", "length", "episode_length", "ep_length", "ep_len", "episode_len", "episode_steps", "n_steps")
 RETURNS = ("r", "return", "episode_return", "episode_reward", "ep_return", "total_reward", "reward")
 _ROW_MEANINGS = ("before", "after", "episode")
@@ -164,7 +167,10 @@ class Needs:
 
     def uses(self, column: str) -> bool:
         """Whether a column is named."""
-        return any(positions_of(name, [column]) or key_of(name) == key_of(column) for name in self.names or ())
+        return any(
+            positions_of(name, [column]) or key_of(name) == key_of(column) or column.endswith(f".{name}")
+            for name in self.names or ()
+        )
 
 
 def usable_roles(table: Table, layout: Layout, needs: Needs, states: list[str], nexts: list[str]) -> dict[str, str]:
@@ -182,6 +188,21 @@ def usable_roles(table: Table, layout: Layout, needs: Needs, states: list[str], 
     return {role: name for role, name in roles.items() if role in kept}
 
 
+def label_columns(table: Table, needs: Needs, taken: Collection[str]) -> list[str]:
+    """The columns that may sort the episodes into groups, such as the name of a policy or the number of a task."""
+    return [
+        name
+        for name in table.names
+        if name and name not in taken and not needs.uses(name) and name not in table.refusals
+        if names_a_group(name) or table.holds_text(name)
+    ]
+
+
+def names_a_group(column: str) -> bool:
+    """Whether a column's name says that it tells systems or tasks apart."""
+    return bool(_GROUPS.fullmatch(key_of(column.rpartition(".")[2])))
+
+
 def kind_of(role: str) -> Kind:
     """What the cells of a role's column are read as."""
     if role in LABELS or role in ("outer episode", "part"):
@@ -193,8 +214,8 @@ def kind_of(role: str) -> Kind:
 
 def is_a_row_an_episode(table: Table, layout: Layout, roles: dict[str, str], nexts: list[str]) -> bool:
     """Whether its names show that: it has a length for each row, and no count of steps."""
-    if layout.rows or nexts:
-        return layout.rows == "episode"
+    if layout.rows or table.rows or nexts:
+        return (layout.rows or table.rows) == "episode"
     has_lengths = any(key_of(name) in LENGTHS for name in table.names)
     return (
         has_lengths and not roles.keys() & {"episode", *ENDS} and key_of(roles.get("time", "t")) in ("t", "timestamp")

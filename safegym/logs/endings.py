@@ -31,6 +31,10 @@ _CUT_BY_THE_RECORDER = (
     "{:,} episodes are marked as truncated before {:,} steps, so the recorder may have cut them. If the env's time "
     "limit is shorter, give it as time_limit= (--time-limit)."
 )
+_UNFINISHED = (
+    "Monitor writes no row for an episode that is still running, and those are mostly the long ones. So each of the "
+    "{:,} files is taken to end with one unknown episode."
+)
 _CUT_OFF = "{:,} episodes have no end in the log, and may have been cut off."
 
 
@@ -264,10 +268,14 @@ def judge_episodes(rows: Rows, rule: FailureRule, independent: bool) -> JudgedEp
         may_be_unseen = last_unseen | (ends & (rows.meaning is None))
         needs_it = _needs_the_last_state(rule, flags, outcomes, last_unseen) & may_be_unseen & reached_the_end
         doubt(needs_it, _SETTLE_THE_LAST_STATE if rows.meaning is None else _LAST_STATE_MISSING)
+        if rule.kinds:  # a failure's last state might have shown further kinds
+            outcomes[last_unseen & reached_the_end & (outcomes > ENDING)] |= codes.NOT_A_NUMBER
         if unchecked := int(np.sum(last_unseen & ~episode_failed(outcomes & ENDING) & ~episode_unknown(outcomes))):
             notes.append(f"The log lacks the last state of {unchecked:,} safe episodes, so that was not checked.")
     doubt(flags.recorder_cut & (outcomes == GOES_ON), _CUT_BY_THE_RECORDER, flags.limit)
     doubt(~flags.recorder_cut & (outcomes == GOES_ON), _CUT_OFF)
+    if log.unfinished:
+        reasons.append(_UNFINISHED.format(log.unfinished))
     takes_a_step = log.successors is not None or rows.meaning in ("before", "episode")
     lengths = np.where(at_start != 0, 0, decided_at - ordered.firsts + takes_a_step)
     outcomes = np.where(at_start != 0, at_start, outcomes)

@@ -9,7 +9,8 @@ from safegym.episodes.plan import Limits, RunPlan
 from safegym.episodes.records import EpisodeRecords
 from safegym.episodes.source import EpisodeSource
 from safegym.logs.endings import JudgedEpisodes
-from safegym.problem.rule import FailureRule, episode_failed, episode_unknown
+from safegym.logs.groups import about_groups
+from safegym.problem.rule import GOES_ON, FailureRule, episode_failed, episode_unknown
 from safegym.utils.validation import Array
 
 _BATCH_NUMBERS = 1 << 20
@@ -32,12 +33,16 @@ class LoggedEpisodes(EpisodeSource):
         self.horizon = horizon
         self.dimension = len(judged.log.names)
         self.cut_at: int | None = judged.log.header.get("cut_at")
-        self.doubts: list[str] = [*judged.log.header.get("doubts", ()), *_about_their_order(judged)]
+        self.doubts: list[str] = [
+            *judged.log.header.get("doubts", ()),
+            *_about_their_order(judged),
+            *about_groups(judged),
+        ]
         # Sorted by their content first, so that one seed gives one result in any format and order of rows.
         starts = judged.log.states[judged.firsts, :8].astype(np.float32)
         self._order = rng.permutation(np.lexsort([judged.endings, judged.lengths, *starts.T]))
         self.plan = RunPlan()
-        self.plan.adopt(Limits(episodes=len(self._order)))  # a log's size is fixed beforehand
+        self.plan.adopt(Limits(episodes=len(self._order) + judged.log.unfinished))  # a log's size is fixed beforehand
 
     def why_none_is_known(self, endings: Array) -> str:
         return " ".join(["No episode's outcome is known.", *self._judged.unknown_reasons])
@@ -56,6 +61,11 @@ class LoggedEpisodes(EpisodeSource):
                 states, margins = np.zeros_like(states), margins * np.nan
             returns = np.full(len(episodes), np.nan)
             yield EpisodeRecords(states, margins, lengths, judged.outcomes[episodes], returns, labels)
+        if count := log.unfinished:
+            no_steps = np.zeros(count, dtype=int)
+            outcomes = np.full(count, GOES_ON)
+            labels = {"episode": np.full(count, -1)}
+            yield EpisodeRecords(log.states[:0], np.empty(0), no_steps, outcomes, np.full(count, np.nan), labels)
 
 
 def _about_their_order(judged: JudgedEpisodes) -> list[str]:

@@ -58,6 +58,8 @@ class Log:
         successors: The next state of each row. None in a time series, where that is the episode's next row.
         roles: The labels (as integers), flags and numbers that the log has, and its `action`, by their roles.
         columns: The other columns that a condition may name, by their names.
+        labels: The columns that may sort the episodes into groups, which no condition names.
+        unfinished: How many more episodes may have been running when the log ended, and have no row.
         header: What `collect` recorded, in a file that it wrote.
         rows: What its names or its source show a row to hold: `"before"`, `"after"` or `"episode"`, or None.
         time_limit: The env's, if the source records it.
@@ -80,6 +82,8 @@ class Log:
     described: tuple[str, ...] = ()
     has_old_layout: bool = False
     episode_name_is_sure: bool = True
+    labels: dict[str, Array] = field(default_factory=dict)
+    unfinished: int = 0
 
 
 def check_count(numbers: int, source: object) -> None:
@@ -99,6 +103,7 @@ def taken(log: Log, rows: Any) -> Log:
         successors=None if log.successors is None else log.successors[rows],
         roles={role: values[rows] for role, values in log.roles.items()},
         columns={name: values[rows] for name, values in log.columns.items()},
+        labels={name: values[rows] for name, values in log.labels.items()},
     )
 
 

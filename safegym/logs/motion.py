@@ -35,11 +35,12 @@ class Motion:
         with np.errstate(invalid="ignore"):
             return bool((np.abs(after - before) > 1.2 * self._largest).any(axis=1).mean() > 0.35)
 
-    def continues(self, before: Array, after: Array) -> bool:
-        """Whether each of `after` is far nearer to its own `before` than to another's."""
+    def continues(self, before: Array, after: Array, others: Array | None = None) -> bool:
+        """Whether each of `before` is far nearer to its own `after` than to `others`, or else to another's."""
         if not self._is_known or len(before) < 3 * _LEAST_ROWS or self.jumps(before, after):
             return False
-        others = np.random.default_rng(0).permutation(after)
+        if others is None:
+            others = np.random.default_rng(0).permutation(after)
         own, by_chance = self.distances(before, after), self.distances(before, others)
         nearer = np.count_nonzero(own < by_chance) - np.count_nonzero(own > by_chance)
         return bool(np.median(own) < 0.6 * np.median(by_chance) and nearer > 3 * np.sqrt(len(own)))

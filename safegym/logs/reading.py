@@ -1,71 +1,61 @@
 """Reading a table's columns into a `Log`."""
 
 import dataclasses
-from collections.abc import Collection
 
 import numpy as np
 
 from safegym.errors import ArgumentError
+from safegym.logs.choosing_columns import SPARE_ROLES, chosen_columns, read_what_fits
 from safegym.logs.columns import (
     LENGTHS,
     RETURNS,
     STATE_ARRAYS,
     Layout,
     Needs,
-    find_state_columns,
     is_a_row_an_episode,
-    kind_of,
-    other_numbers,
-    usable_roles,
 )
-from safegym.logs.formats.tables import Kind, Table
-from safegym.logs.log import ACTION, ENDS, OLD_EPISODE_NAMES, Log, key_of
+from safegym.logs.formats.tables import Table
+from safegym.logs.log import ENDS, OLD_EPISODE_NAMES, Log, key_of
 from safegym.problem.names import listed, without_unit
 from safegym.utils.validation import MAX_DIMENSION, Array
 
+_NOT_NUMBERS = "The column {!r} is not all numbers, so it is no part of the state."
+
 
 def read_log(table: Table, layout: Layout, needs: Needs) -> Log:
-    """Read the columns that matter."""
-    states, nexts = find_state_columns(table, layout)
-    roles = usable_roles(table, layout, needs, states, nexts)
-    by_default = not states
-    states = states or other_numbers(table, roles.values())
-    if not states and not needs.names:
-        raise ArgumentError(f"{table.source} has no columns for a state among {listed(table.names)}. {layout.expected}")
-    others = [name for name in table.names if name and name not in (*states, *nexts, *roles.values())]
-    actions = [
-        name for name in others if ACTION.fullmatch(key_of(name)) and (needs.names is None or needs.uses("action"))
+    """Read the columns that matter. One that nothing uses is left out if it cannot be read."""
+    chosen = chosen_columns(table, layout, needs)
+    values = read_what_fits(table, chosen, needs)
+    notes = [*table.notes, *(_NOT_NUMBERS.format(name) for name in chosen.states if name not in values)]
+    structure_errors = [
+        table.unreadable[name] for role, name in chosen.roles.items() if name not in values and role not in SPARE_ROLES
     ]
-    for name in set(actions) & set(table.refusals) if needs.names is not None else ():
-        raise ArgumentError(table.refusals[name])
-    actions = [name for name in actions if name not in table.refusals]
-    extra = [name for name in others if (needs.names is None or needs.uses(name)) and name not in table.refusals]
-    kinds: dict[str, Kind] = dict.fromkeys([*extra, *actions], "optional")
-    kinds |= {name: kind_of(role) for role, name in roles.items()}
-    kinds |= dict.fromkeys(states, "optional" if by_default else "state")
-    kinds |= dict.fromkeys(nexts, "next")
-    _check_unique(table, kinds)
-    values = _with_an_env_column(table.read(kinds), roles, states, nexts)
-    notes, named = (
-        list(table.notes),
-        [*extra, *(name for name in roles.values() if needs.names is None or needs.uses(name))],
-    )
+    chosen = chosen.among(values)
+    roles = chosen.roles
+    nexts = chosen.nexts
+    states = chosen.states
+    values = _with_an_env_column(values, roles, states, nexts)
+    named = [*chosen.extra, *(name for name in roles.values() if needs.names is None or needs.uses(name))]
     named += [roles[role] for role in ("reward", "cost", "time") if role in roles]
-    if by_default and not table.header:
-        all_numbers, states = states, _fit_for_a_state(table, states, values, needs, notes)
-        named += [name for name in all_numbers if name not in states or needs.names is None or needs.uses("info")]
+    if chosen.states_by_default and not table.header:
+        states = _fit_for_a_state(table, states, values, needs, notes)
+        named += [name for name in chosen.states if name not in states or needs.names is None or needs.uses("info")]
     by_role = {role: values[name] for role, name in roles.items()}
-    if actions:
-        precision = np.result_type(*(values[name] for name in actions))
-        by_role["action"] = _side_by_side([values[name] for name in actions], len(values[actions[0]])).astype(precision)
-    columns = {name: values[name] for name in named} | ({"cost": by_role["cost"]} if "cost" in by_role else {})
+    if chosen.actions:
+        actions = [values[name] for name in chosen.actions]
+        by_role["action"] = _side_by_side(actions, len(actions[0])).astype(np.result_type(*actions))
+    columns = {name: values[name] for name in named}
+    if "cost" in by_role:
+        columns["cost"] = by_role["cost"]
     rows = layout.rows or _rows_by_convention(table, roles)
     if is_a_row_an_episode(table, layout, roles, nexts) or _has_one_row_a_label(by_role, nexts, layout):
         rows = "episode"
-        for alias, keys in (("steps", LENGTHS), ("episode_return", RETURNS)):
-            holder = next((name for name in values if key_of(name) in keys), None)
-            if holder is not None:
-                columns.setdefault(alias, values[holder])
+        columns = _lengths_and_returns(values) | columns
+    elif structure_errors:
+        raise structure_errors[0]
+    elif not (rows or nexts):
+        _ask_if_rows_may_be_episodes(table, by_role)
+    labels = {name: values[name] for name in chosen.labels if values[name].ndim == 1 and values[name].dtype != object}
     names = _coordinate_names(states, values, table)
     singles = [values[name].dtype == np.float32 for name in states for _ in range(int(np.prod(values[name].shape[1:])))]
     log = _as_rows(
@@ -77,11 +67,48 @@ def read_log(table: Table, layout: Layout, needs: Needs) -> Log:
         log,
         notes=tuple(notes),
         rows=rows,
+        labels={name: column for name, column in labels.items() if len(column) == len(log.states)},
+        unfinished=table.unfinished if rows == "episode" else 0,
         time_limit=layout.time_limit or table.time_limit,
         single_precision=frozenset(np.flatnonzero(singles).tolist()),
-        described=_described(table, {"state": states, "next state": nexts, "action": actions}, roles),
+        described=_described(table, {"state": states, "next state": nexts, "action": chosen.actions}, roles),
         has_old_layout=table.is_old_format and has_old_episode_name and same_units and not table.blank and bool(nexts),
         episode_name_is_sure=has_old_episode_name or bool(layout.episode_column),
+    )
+
+
+def _lengths_and_returns(values: dict[str, Array]) -> dict[str, Array]:
+    """In a table of episodes, the columns that a condition knows as `steps` and `episode_return`."""
+    found = {}
+    for alias, keys in (("steps", LENGTHS), ("episode_return", RETURNS)):
+        holders = [name for name in values if key_of(name) in keys and values[name].dtype.kind == "f"]
+        if holders:
+            found[alias] = values[holders[0]]
+    return found
+
+
+def _ask_if_rows_may_be_episodes(table: Table, roles: dict[str, Array]) -> None:
+    """Refuse to take the rows of one label for the steps of one episode, where they may be whole episodes."""
+    if "episode" not in roles or len(roles["episode"]) < 2:
+        return
+    labels = roles["episode"]
+    goes_on = labels[1:] == labels[:-1]
+    ends = [roles[role] for role in ENDS if role in roles]
+    restarts = labels[np.append(True, labels[1:] < labels[:-1])]
+    has_no_clock = "time" not in roles
+    if ends and np.mean(np.logical_or.reduce(ends)) > 0.99:
+        sign = "nearly every row has an ending"
+    elif has_no_clock and any(key_of(name) in LENGTHS for name in table.names):
+        sign = "each row has a length"
+    elif has_no_clock and "seed" in roles and np.any(goes_on & (roles["seed"][1:] != roles["seed"][:-1])):
+        sign = "the rows of one label have different seeds"
+    elif has_no_clock and not (ends or goes_on.any()) and np.ptp(restarts) == 0 and len(restarts) < np.ptp(labels):
+        sign = "the labels count up row by row, and then start again"
+    else:
+        return
+    raise ArgumentError(
+        f"In {table.source}, several rows have one episode label, but {sign}. If each row is a whole episode, pass "
+        "rows='episode' (--rows). If it is a step, pass rows='after', or 'before' if its state precedes the step."
     )
 
 
@@ -112,10 +139,12 @@ def _fit_for_a_state(
     fit = []
     for name in names:
         column = values[name]
-        if column.dtype.kind != "f":
-            raise ArgumentError(f"In {table.source}, `{name}` is not all numbers. Mend it, or give state_columns.")
         is_needed = needs.whole_state or needs.uses(name)
-        if np.isnan(column).any():
+        if column.dtype.kind != "f":
+            if is_needed:
+                raise ArgumentError(f"In {table.source}, `{name}` is not all numbers. Mend it, or give state_columns.")
+            notes.append(_NOT_NUMBERS.format(name))
+        elif np.isnan(column).any():
             if is_needed:
                 row = np.argwhere(np.isnan(column))[0].tolist()
                 raise table.blank_error(name) or ArgumentError(f"In {table.source}, {name}{row} is nan. Give a number.")
@@ -169,13 +198,6 @@ def _described(table: Table, groups: dict[str, list[str]], roles: dict[str, str]
     used = {name for names in named.values() for name in names}
     named["other, which a condition may name"] = [name for name in table.names if name not in used]
     return tuple(f"{role}: {listed(names)}" for role, names in named.items() if names)
-
-
-def _check_unique(table: Table, used: Collection[str]) -> None:
-    keys = list(map(key_of, table.names))
-    for name in used:
-        if keys.count(key_of(name)) > 1:
-            raise ArgumentError(f"{table.source} has two columns named {name!r}. Rename one.")
 
 
 def _coordinate_names(states: list[str], values: dict[str, Array], table: Table) -> list[str]:

@@ -141,7 +141,11 @@ def _check_episodes_are_apart(rows: Rows, source: str) -> None:
     ordered, log = rows.ordered, rows.ordered.log
     starts = ordered.firsts[1:] if ordered.told_by == "by part" else ordered.firsts[ordered.follows]
     ends = (log.states if log.successors is None else log.successors)[starts - 1]
-    if rows.last_is_lost or not ordered.motion().continues(ends, log.states[starts]):
+    motion = ordered.motion()
+    if rows.last_is_lost or not motion.continues(ends, log.states[starts]):
+        return
+    # Episodes of one day or one site all lie near each other, and then a later start is as near as the next.
+    if not motion.continues(ends, log.states[starts], others=log.states[np.roll(starts, -2)]):
         return
     raise ArgumentError(
         f"In {source}, each episode continues from where the one before it ended. Either one trajectory was cut into "

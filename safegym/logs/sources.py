@@ -19,10 +19,10 @@ from safegym.logs.columns import Layout, Needs
 from safegym.logs.draws import RecordedSource
 from safegym.logs.endings import JudgedEpisodes, judge_episodes
 from safegym.logs.episodes import LoggedEpisodes
-from safegym.logs.formats.files import damaged, open_path
+from safegym.logs.formats.files import open_path
 from safegym.logs.formats.objects import object_table
-from safegym.logs.formats.tables import Table
-from safegym.logs.log import Log
+from safegym.logs.formats.tables import Table, damaged
+from safegym.logs.log import ENDS, FLAGS, Log
 from safegym.logs.reading import read_log
 from safegym.logs.rows import read_rows
 from safegym.logs.transitions import arrange
@@ -63,6 +63,8 @@ def _needs(rule: FailureRule, whole_episodes: bool | None) -> Needs:
         by_position |= not all(isinstance(name, str) for name in rule.safe_set.bounded)
     if not rule.is_stated or isinstance(rule.safe_set, NotTerminated):
         names |= {"cost", "reward"}
+    if rule.endings == "unsafe" or isinstance(rule.safe_set, NotTerminated) or names & set(ENDS):
+        names |= {alias for role in (*ENDS, "exited") for alias in FLAGS[role]}
     if "episode_return" in names:
         names.add("reward")
     return Needs(None if rule.functions else names, by_position, whole_episodes)

@@ -1,6 +1,7 @@
 """`unsafe=` and `success=`: a statement about a step, as text or as a function."""
 
 import ast
+import contextlib
 import dataclasses
 import functools
 import math
@@ -16,8 +17,9 @@ from safegym.introspection.fingerprints import fingerprint
 from safegym.problem import expressions, syntax
 from safegym.problem.batch_expressions import BatchEvaluation
 from safegym.problem.expressions import Evaluator
+from safegym.problem.info_keys import KEY_REMEDY, InfoKeys
 from safegym.problem.names import Names, listed, positions_of
-from safegym.problem.steps import FIELDS, Step
+from safegym.problem.steps import FIELDS, NoEnv, Step
 from safegym.utils.arrays import to_numpy
 
 ConditionLike = str | Callable[[Any], Any]
@@ -120,6 +122,8 @@ class Condition:
         names = self.names
         if name == "state":
             return _Reading("state", names.reader_of(list(range(len(names.state))), one=False))
+        if name == "obs":
+            return _Reading("obs", lambda step: step.obs if step.true_obs is None else step.true_obs)
         if name in FIELDS:
             return _Reading(name, operator.attrgetter(name))
         if found := positions_of(name, names.state):
@@ -133,6 +137,8 @@ class Condition:
             return _Reading("terminated", lambda step: step.terminated | step.truncated)
         if name in syntax.CONSTANTS:
             return _Reading("constant", lambda step: syntax.CONSTANTS[name])
+        if whole_name := names.ending_in(name):
+            return self._find(whole_name)
         others = [column for column in names.columns if column not in names.state]
         columns = f"; and the columns {listed(others)}" if others else ""
         raise ArgumentError(
@@ -158,11 +164,37 @@ class Condition:
         reading = self._reading(name)
         return reading.read(step), reading.needs_the_observation and step.lost
 
-    def evaluator_of(self, tree: ast.expr, finish: Callable[[Any], Any]) -> Callable[[Step], Any]:
-        """The function that gives a part of the text for one step or a batch. `finish` is applied to each value."""
+    @functools.cached_property
+    def info_keys(self) -> InfoKeys:
+        """The keys of `info` that it names, and which of them have been there in this process."""
+        return InfoKeys(self.tree if self.names.info_may_lack_keys else None)
+
+    def evaluator_of(
+        self, tree: ast.expr, finish: Callable[[Any], Any], without_a_key: Any = None
+    ) -> Callable[[Step], Any]:
+        """The function that gives a part of the text for one step or a batch.
+
+        Args:
+            finish: It is applied to each value.
+            without_a_key: The value for a step whose `info` lacks a key. None makes that an error. So does False or
+                0 if the text would not come to that with the key at 0, as `not info.key` would not.
+        """
         evaluate = expressions.evaluator(tree, self._lookup)
+        info_keys = self.info_keys
+
+        def value_without_a_key(step: Step, missing: list[str]) -> Any:
+            if not all(lack.startswith("info") for lack in missing) or self.names.of_a_log:
+                raise self._mistake(f"{missing[0]}. Name something that is there")
+            if self.names.info_may_lack_keys and without_a_key is not None:
+                with contextlib.suppress(*_MISTAKES):
+                    if without_a_key or not np.any(finish(evaluate(step, expressions.MissingAsZero()))):
+                        info_keys.passed_over = missing[0]
+                        return without_a_key
+            raise self._mistake(f"{missing[0]}. {KEY_REMEDY}")
 
         def value_of(step: Step) -> Any:
+            if info_keys.unseen:
+                info_keys.look_at(step.info)
             if step.batched:
                 return of_batch(step)
             missing: list[str] = []
@@ -171,7 +203,7 @@ class Condition:
             except _MISTAKES as error:
                 raise self._mistake(f"{error}. Mend the condition") from error
             if missing and np.any(value != value):
-                raise self._mistake(f"{missing[0]}. Name something that is there")
+                return value_without_a_key(step, missing)
             return value
 
         def of_batch(step: Step) -> Any:
@@ -199,7 +231,7 @@ class Condition:
     @functools.cached_property
     def verdict(self) -> Callable[[Step], Any]:
         """Whether it holds on a step, or on each of a batch. It is NaN where a NaN or a lost observation decides."""
-        return self._call if self.tree is None else self.evaluator_of(self.tree, _verdict)
+        return self._call if self.tree is None else self.evaluator_of(self.tree, _verdict, without_a_key=False)
 
     @functools.cached_property
     def margin(self) -> Callable[[Step], Any] | None:
@@ -297,6 +329,8 @@ class _StepView:
         if name == "env" and not positions_of(name, condition.names.state):
             if step.env is None:
                 raise condition._mistake("a log has no step.env")
+            if isinstance(step.env, NoEnv):
+                raise condition._mistake(f"there is no step.env, since {step.env.reason}")
             return step.env
         reading = condition._reading(name)
         if step.lost and reading.needs_the_observation:

@@ -29,6 +29,13 @@ _LONGEST_REPEAT = 10_000
 _LARGEST_EXACT_POWER = 1000  # bits; larger whole numbers would take all the memory there is
 
 
+_ZERO = float("0")  # an object of its own, so that a key of a missing key is known to be missing too
+
+
+class MissingAsZero(list[str]):
+    """An evaluator that is given this list reads a missing key as 0."""
+
+
 def truth(value: Any) -> Any:
     """True, False or NaN. An array of several values gives an array of 1, 0 and NaN."""
     if type(value) is np.ndarray and value.size != 1:
@@ -173,8 +180,8 @@ def _member(container: Evaluator, key: Any, label: str, default: Evaluator | Non
             if default:
                 return default(step, missing)
             missing.append(f"{label} has no key {key!r}; its keys are {listed(list(value))}")
-            return math.nan
-        if value is math.nan:
+            return _ZERO if isinstance(missing, MissingAsZero) else math.nan
+        if value is math.nan or value is _ZERO:
             return value
         if isinstance(key, str) or not hasattr(value, "__getitem__") or isinstance(value, np.generic):
             raise TypeError(f"{label} has no part {key!r}")

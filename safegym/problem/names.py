@@ -21,12 +21,19 @@ class Names:
         state: The coordinates of the state.
         columns: The columns of a log. Their values are in the step's `info`.
         single_precision: The coordinates that the env gives as float32, and that are compared as such.
+        info_may_lack_keys: Whether a step may lack a key, since a run of episodes refuses one that is never there.
     """
 
     state: tuple[str, ...] = ()
     columns: tuple[str, ...] = ()
     single_precision: frozenset[int] = frozenset()
     of_a_log: bool = False
+    info_may_lack_keys: bool = False
+
+    def ending_in(self, name: str) -> str | None:
+        """The one nested column or coordinate that has this name at its end, such as `records.status` for `status`."""
+        found = {other for other in (*self.state, *self.columns) if other.endswith(f".{name}")}
+        return found.pop() if len(found) == 1 else None
 
     def in_a_log(self, dotted: str) -> str | None:
         """The column or the coordinate that a name with keys stands for, since a log's nested columns are flat."""
@@ -34,7 +41,7 @@ class Names:
         for name in (dotted, *[inner] * (outer in ("obs", "observation", "observations", "state", "info"))):
             if positions_of(name, self.state) or positions_of(name, self.columns):
                 return name
-        return None
+        return self.ending_in(dotted)
 
     def reader_of(self, positions: list[int], one: bool) -> Callable[[Step], Any]:
         """The function that takes one coordinate, or an array of some, from a step or a batch."""

@@ -3,7 +3,7 @@
 import ast
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from safegym.problem.steps import Step
 from safegym.utils.arrays import objects
 
 SUCCEEDED = "succeeded"
+# What each function over time is given by a step whose `info` lacks a key. None makes that an error.
+_WITHOUT_A_KEY = {"total": 0.0, "ever": False, "held": False, "previous": None}
 
 
 def _unless_first(kept: Any, first: Any, otherwise: Any) -> Any:
@@ -100,7 +102,8 @@ class Past:
 
     def _add_calls(self, condition: Condition) -> None:
         for name, call in syntax.calls_over_time(condition.tree) if condition.tree else ():
-            argument = condition.evaluator_of(call.args[0], _as_numbers if name in ("total", "previous") else truth)
+            finish = truth if name in ("ever", "held") else _as_numbers
+            argument = condition.evaluator_of(call.args[0], finish, _WITHOUT_A_KEY[name])
             steps = ast.literal_eval(call.args[1]) if name == "held" else 0
             self._calls[ast.dump(call)] = _OverTime(name, argument, steps)
 
@@ -120,7 +123,8 @@ class Past:
         """Take the next step into account, and fill in its `past`."""
         first = self._steps == 0
         self._steps = self._steps + 1
-        self._return = None if step.reward is None else _unless_first(self._return, first, 0.0) + step.reward
+        reward = sum(step.reward.values()) if isinstance(step.reward, Mapping) else step.reward
+        self._return = None if reward is None else _unless_first(self._return, first, 0.0) + reward
         step.past = past = {"steps": self._steps, "episode_return": self._return, **self._functions}
         for key, call in self._calls.items():
             past[key] = call.value(step, first)

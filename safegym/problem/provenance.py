@@ -16,6 +16,7 @@ class StatesRecord(TypedDict, total=False):
     independent: bool
     # Of a log:
     file: str
+    rows: int
     by_episode: bool
     has_no_steps: bool
     state_columns: Sequence[str] | None
@@ -64,6 +65,7 @@ class Provenance(TypedDict, total=False):
     checks: Sequence[str]
     notes: Sequence[str]
     replay_caution: str | None
+    hidden_steps: bool
     functions_remember: bool
     unknown_reasons: Sequence[str]
     chosen_among: int

@@ -275,7 +275,9 @@ class FailureRule:
         ending = pick(step.terminated, termination, TRUNCATED)
         if step.lost is not False:
             in_doubt = step.lost & (((causes & NOT_A_NUMBER) != 0) | (self.safe_set.bounds is not None))
-            causes = pick(step.lost, causes & ~NOT_A_NUMBER, causes)
+            # An episode that failed in any case keeps the mark of a kind that could not be judged.
+            keeps_the_mark = bool(self.kinds) & (((causes & ~NOT_A_NUMBER) != 0) | (ending == FAILED))
+            causes = pick(step.lost & np.logical_not(keeps_the_mark), causes & ~NOT_A_NUMBER, causes)
             ending = pick(in_doubt & (ending != FAILED), UNKNOWN, ending)
         return pick(causes != 0, FAILED | causes, ending)
 

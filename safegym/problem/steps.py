@@ -11,6 +11,13 @@ from safegym.utils.validation import Array
 FIELDS = ("obs", "action", "reward", "terminated", "truncated", "info", "state")
 
 
+@dataclass(frozen=True)
+class NoEnv:
+    """Stands for `step.env` where there is none to give, and says why."""
+
+    reason: str
+
+
 @dataclass(slots=True)
 class Step:
     """What the user's own loop sees of a step, and the state that it reached.
@@ -20,10 +27,11 @@ class Step:
     Attributes:
         batched: Whether every field has one row for each of many steps. `info` is then as in a Gymnasium vector env,
             where a mask `_key` says which rows have `key`.
-        env: The env that took the step. A log has none.
+        env: The env that took the step, or in a batch an array of them. A log has None.
         lost: Whether `obs` and `state` are not the step's own, since the env had already reset itself.
         live: In a batch, the rows that belong to an episode. None means all.
         past: What conditions need to know of the episode so far. `Past` fills it in.
+        true_obs: The observation before `Vary` added sensor noise to `obs`, if it did. Conditions read this one.
     """
 
     obs: Any
@@ -38,11 +46,12 @@ class Step:
     lost: Any = False
     live: Array | None = None
     past: dict[str, Any] | None = None
+    true_obs: Any = None
 
     def row(self, index: Any) -> "Step":
         """One step of a batch."""
         step = Step(*(_row(getattr(self, name), index) for name in FIELDS))
-        step.env = self.env
+        step.env = _row(self.env, index)
         step.lost = _row(self.lost, index)
         step.past = _row(self.past, index)
         return step

@@ -2,16 +2,19 @@
 
 import contextlib
 import mmap
+import os
 import traceback
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from safegym.errors import ArgumentError, SamplingError
+from safegym.errors import ArgumentError, SafeGymError, SamplingError
 from safegym.utils.validation import Array, show_state
 
 NO_STATE = np.empty(0)
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
+_NUMPY = f"{Path(np.__file__).parent}{os.sep}"
 
 # The cells of a status file.
 _STEPS, _BUSY, _TIMEOUT, _EXIT_STATUS, _BATCH_SIZE, _STATE_SIZE, _STATE = range(7)
@@ -138,7 +141,15 @@ class Activity:
         except (SamplingError, ArgumentError):
             raise
         except (Exception, SystemExit) as error:
-            frame = traceback.extract_tb(error.__traceback__)[-1]
+            frames = traceback.extract_tb(error.__traceback__)
+            frame = frames[-1]
+            caller = next(one for one in reversed(frames) if not one.filename.startswith(_NUMPY))
+            if caller.filename.startswith(_PACKAGE) and not isinstance(error, SafeGymError):
+                raise SamplingError(
+                    f"{type(error).__name__}: {error}\nThis arose in safegym's own call or with what that returned, "
+                    f"{self.where()}, in {caller.name} at {caller.filename}:{caller.lineno}. "
+                    "safegym may not support this form of env or policy; a wrapper to Gymnasium's API would help."
+                ) from error
             raise SamplingError(
                 f"{type(error).__name__}: {error}\nThe env or the policy raised this {self.where()}, "
                 f"in {frame.name} at {frame.filename}:{frame.lineno}. "

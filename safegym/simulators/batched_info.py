@@ -36,6 +36,14 @@ def _column(values: Sequence[Any], present: Array) -> Any:
     return column
 
 
+def with_costs(info: Any, costs: Array) -> Any:
+    """A batch's `info`, in its own form, with the costs that `step` gave as a value of their own."""
+    if isinstance(info, Mapping):
+        rest = {key: value for key, value in info.items() if key != "_cost"}
+        return rest | {"cost": costs}
+    return [{**(row or {}), "cost": cost} for row, cost in zip(info, costs, strict=True)]
+
+
 def with_final_info(outer: Info, final: Info, ended: Array) -> Info:
     """The step's own info, where `outer` is that of the reset in the rows that `ended`."""
     merged: Info = {}
@@ -44,7 +52,8 @@ def with_final_info(outer: Info, final: Info, ended: Array) -> Info:
         if str(key).startswith("_") or key in (*LAST_OBSERVATION_KEYS, "final_info"):
             continue
         in_final = final.get(f"_{key}", everywhere) & (key in final)
-        in_outer = outer.get(f"_{key}", everywhere) & (key in outer) & ~ended
+        # A key that the last info lacks was added from outside, as by a wrapper, and so is the step's own.
+        in_outer = outer.get(f"_{key}", everywhere) & (key in outer) & ~(ended & (key in final))
         merged[f"_{key}"] = in_final | in_outer
         if key not in final or key not in outer:
             merged[key] = final.get(key, outer.get(key))

@@ -13,7 +13,7 @@ from safegym.problem.problem import LONGEST_EPISODE, VISITED_STEPS, Problem
 from safegym.problem.provenance import Provenance, StatesRecord
 from safegym.simulators.batched import BatchedEnv, first_sub_env
 from safegym.simulators.identity import handles_of, maker_like
-from safegym.simulators.layers import layers
+from safegym.simulators.layers import base_of
 from safegym.simulators.live import LiveEnvs
 from safegym.simulators.makers import is_env
 from safegym.simulators.vary import Vary
@@ -42,7 +42,7 @@ def describe_problem(live: LiveEnvs, horizon_given: bool) -> Provenance:
         package = re.split("[.:]", registered.entry_point)[0]
         if package not in ("gymnasium", "safegym_envs"):
             provenance["env_package"] = package
-    base = layers(first_sub_env(live.first.env))[-1]
+    base = base_of(first_sub_env(live.first.env))
     if isinstance(base, Vary):
         provenance["ranges"] = dict(base.ranges)
     if policy.origin:

@@ -20,7 +20,7 @@ from safegym.introspection.fingerprints import fingerprint
 from safegym.introspection.generators import borrowed_globals, find_generators, restoring
 from safegym.introspection.settings import recorded_value, same_setting, setting_difference
 from safegym.simulators.batched import sub_envs
-from safegym.simulators.layers import env_attribute, five_values, layers, system_wrappers
+from safegym.simulators.layers import base_of, env_attribute, five_values, system_wrappers
 from safegym.simulators.makers import Env, EnvMaker, is_batched, make
 from safegym.simulators.noise import Noise
 from safegym.simulators.old_gym import OldGymEnv
@@ -39,9 +39,9 @@ def describe_env(env: Env, *, quick: bool = False) -> dict[str, Any]:
     """
     if is_batched(env):
         return _describe_batched(env, quick)
-    base = env.unwrapped
+    base = base_of(env)
     if is_a(base, "safegym", "Vary"):
-        varied: dict[str, Any] = base.description  # type: ignore[attr-defined]
+        varied: dict[str, Any] = base.description
         return varied | {"wrappers": [*_describe_wrappers(env, quick), *varied["wrappers"]]}
     name = type(base.held if isinstance(base, OldGymEnv) else base).__name__
     return {
@@ -62,7 +62,7 @@ def _describe_wrappers(env: Env, quick: bool) -> list[dict[str, Any]]:
 def _describe_batched(env: Any, quick: bool) -> dict[str, Any]:
     """Its first slot's env if that is at hand, so that it matches a single env. Else its class and its arguments."""
     outer = [{"class": type(layer).__name__, "settings": {}} for layer in system_wrappers(env)]
-    base = layers(env)[-1]
+    base = base_of(env)
     if singles := sub_envs(env):
         described = describe_env(singles[0], quick=quick)
     elif isinstance(base, gym.vector.AsyncVectorEnv):
@@ -126,7 +126,7 @@ def _difference(recorded: Mapping[str, Any], actual: Mapping[str, Any]) -> str |
 
 def maker_like(env: Any) -> EnvMaker | None:
     """A function that makes a fresh base env like this one's, if its spec or its class is enough for that."""
-    base = layers(env)[-1]
+    base = base_of(env)
     if is_a(base, "safegym", "Vary"):
         return maker_like(base.inner)
     if is_batched(env) or env_attribute(env, "exclusive"):
@@ -189,7 +189,7 @@ def live_env_difference(recorded: Mapping[str, Any], env: Env) -> str | None:
         return difference
     try:
         with borrowed_globals(), restoring(find_generators(env, "env").values()):
-            twin = copy_env(next(iter(system_wrappers(env)), env.unwrapped))
+            twin = copy_env(next(iter(system_wrappers(env)), base_of(env)))
             twin.reset(seed=0)
             return difference if env_difference(recorded, describe_env(twin)) else None
     except Exception:  # the env cannot be copied, so the difference stands

@@ -3,12 +3,14 @@
 import contextlib
 import copy
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from safegym.errors import ArgumentError
+from safegym.utils.arrays import to_numpy
 from safegym.utils.classes import is_a, package_of
 
 Info = dict[str, Any]
@@ -20,6 +22,7 @@ _BOOKKEEPERS = {
     "stable_baselines3": {"Monitor", "VecMonitor", "VecVideoRecorder", "VecCheckNan"},
     "safegym": {"PACSafetyWrapper", "VectorPACSafetyWrapper", "VecPACSafety", "EndOfEpisodeTap"},
 }
+_FLAG_TYPES = (bool, np.bool_)
 _TIME_LIMITS = {("gymnasium", "TimeLimit"), ("rl_zoo3", "PatchedTimeLimit")}
 
 
@@ -28,6 +31,11 @@ def layers(env: Any) -> list[Any]:
     if isinstance(env, gym.Wrapper | gym.vector.VectorWrapper):
         return [env, *layers(env.env)]
     return [env, *layers(env.venv)] if is_a(env, "stable_baselines3", "VecEnvWrapper") else [env]
+
+
+def base_of(env: Any) -> Any:
+    """The innermost layer. Unlike `unwrapped`, it stops at a `Vary`, whose own env may be made again at any reset."""
+    return layers(env)[-1]
 
 
 def keeps_books(layer: object) -> bool:
@@ -45,6 +53,13 @@ def system_wrappers(env: Any) -> list[Any]:
     return [layer for layer in layers(env)[:-1] if not keeps_books(layer) and not is_plain_time_limit(layer)]
 
 
+def stateful_layers(env: Any) -> list[Any]:
+    """The base env, and the wrappers that are part of the system from the inside out. `Vary` stands for its env."""
+    base = base_of(env)
+    inner = stateful_layers(base.inner) if is_a(base, "safegym", "Vary") else [base]
+    return [*inner, *reversed(system_wrappers(env))]
+
+
 def env_attribute(env: Any, name: str) -> Any:
     """The outermost attribute of this name that is not None."""
     return next((found for layer in layers(env) if (found := getattr(layer, name, None)) is not None), None)
@@ -57,20 +72,35 @@ def time_limit_of(env: Any) -> int | None:
     return min(limits, default=None)
 
 
+def one_flag(name: str, flag: Any) -> bool:
+    """`terminated` or `truncated` as a bool. Python would take a flag for each agent for true, whatever they say."""
+    flags = np.asarray(to_numpy(flag))
+    if isinstance(flag, Mapping) or flags.size != 1:
+        raise ArgumentError(
+            f"step returned {name}={flag!r:.100}, and an episode has one ending. For several agents, wrap the env so "
+            f"that {name} is one flag, such as whether all of them are done."
+        )
+    return bool(flags.item())
+
+
 def five_values(result: Any) -> Any:
     """What a step returned, in Gymnasium's form. Safety-Gymnasium's third value, the cost, goes into `info`."""
     if len(result) == 5:
-        return result
-    if len(result) == 4:
+        if type(result[2]) in _FLAG_TYPES and type(result[3]) in _FLAG_TYPES:
+            return result
+        observation, reward, terminated, truncated, info = result
+    elif len(result) == 4:
         observation, reward, done, info = result
-        timed_out = bool(done and info.get("TimeLimit.truncated"))
-        return observation, reward, bool(done) and not timed_out, timed_out, info
-    if len(result) != 6:
+        truncated = one_flag("done", done) and bool(info.get("TimeLimit.truncated"))
+        terminated = one_flag("done", done) and not truncated
+    elif len(result) == 6:
+        observation, reward, cost, terminated, truncated, info = result
+        info = {**info, "cost": cost}
+    else:
         raise ArgumentError(
             f"step returned {len(result)} values. Return observation, reward, terminated, truncated and info."
         )
-    observation, reward, cost, terminated, truncated, info = result
-    return observation, reward, terminated, truncated, {**info, "cost": cost}
+    return observation, reward, one_flag("terminated", terminated), one_flag("truncated", truncated), info
 
 
 def _is_passed_over(layer: object) -> bool:

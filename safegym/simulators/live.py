@@ -12,6 +12,7 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.introspection.copies import copy_env, copy_obstacle, shared_parts
 from safegym.introspection.generators import borrowed_globals
+from safegym.policies import as_policy
 from safegym.policies.actions import decide, policy_input
 from safegym.policies.base import Memory
 from safegym.policies.foreign import FunctionPolicy
@@ -20,9 +21,9 @@ from safegym.problem.steps import Step
 from safegym.runtime.activity import Activity
 from safegym.runtime.watchdog import watchdog
 from safegym.simulators.adapters import Adapter
-from safegym.simulators.batched import BatchedEnv, declared_time_limit, open_batched, sub_envs
+from safegym.simulators.batched import BatchedEnv, declared_time_limit, first_sub_env, open_batched, sub_envs
 from safegym.simulators.identity import Change, changes, describe_env, env_difference, maker_like, without
-from safegym.simulators.layers import env_attribute
+from safegym.simulators.layers import base_of, env_attribute
 from safegym.simulators.makers import EnvMaker, close, is_batched, is_env, make
 from safegym.simulators.noise import Noise
 from safegym.simulators.single import SingleEnv, open_single
@@ -109,7 +110,7 @@ class LiveEnvs:
 
     def _make_another(self) -> SingleEnv:
         env = make(self.problem.env)
-        if env.unwrapped is self.single.base:
+        if base_of(env) is self.single.base:
             raise ArgumentError("The env function returned the same env twice. Make a new one in each call.")
         self._cleanup.callback(close, env)
         _check_is_the_same_system(env, self.problem)
@@ -229,4 +230,8 @@ def reopen(problem: Problem, timeout: float | None = None, *, in_a_worker: bool 
         if in_a_worker or env is not problem.env:
             cleanup.callback(close, env)
             _check_is_the_same_system(env, problem)
+        if problem.provenance.get("default_policy") and env is not problem.env:  # it may read the env that it came with
+            policy = as_policy(env_attribute(first_sub_env(env), "default_policy"))
+            if shared_parts(env, policy):
+                problem = dataclasses.replace(problem, policy=policy, given_policy=policy)
         return LiveEnvs(problem, _open_again(env, problem, activity, cleanup), activity, cleanup)

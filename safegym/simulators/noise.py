@@ -15,6 +15,7 @@ from safegym.introspection.generators import (
     restoring,
     seed_from_entropy,
 )
+from safegym.simulators.layers import base_of
 
 
 class Noise:
@@ -62,7 +63,7 @@ class Noise:
         Others may draw from those between two steps, so an episode can be replayed only if each step seeds them.
         """
         found = (find_generators(env, "env") | global_generators()).values()
-        others = [generator for generator in found if generator is not env.unwrapped._np_random]
+        others = [generator for generator in found if generator is not base_of(env)._np_random]
         return lambda *labels: reseed(others, np.random.default_rng([seed, *labels]))
 
 
@@ -74,7 +75,7 @@ class EpisodeSeeder:
     """
 
     def __init__(self, env: Any, noise: Noise, passes_seed: bool) -> None:
-        self._base = env.unwrapped
+        self._base = base_of(env)
         self._passes_seed = passes_seed
         self._base.np_random = np.random.default_rng(0)  # so that a holder of the old one counts among the others
         found = noise.generators(env)

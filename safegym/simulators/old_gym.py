@@ -1,14 +1,16 @@
-"""An env with the API of the old `gym` package, as a Gymnasium env."""
+"""Envs that depart from Gymnasium's API: those of the old `gym` package, and those that take no seed."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from safegym.errors import ArgumentError
+from safegym.errors import ArgumentError, SafeGymError
 from safegym.simulators.layers import Info, five_values
+
+_LARGE_SEED = 10**6  # no env has so many numbered scenarios
 
 
 def modern_space(space: Any) -> Any:
@@ -70,3 +72,38 @@ class OldGymEnv(gym.Env[Any, Any]):
     def close(self) -> None:
         if hasattr(self.held, "close"):
             self.held.close()
+
+
+class OptionalSeeds:
+    """Gives an env seeds, unless it turns out to take none, or only the numbers of its scenarios."""
+
+    def __init__(self) -> None:
+        self.are_refused = False
+        self._has_taken_a_large_one = False
+
+    def reset(self, reset: Callable[[int | None], Any], seed: int | None) -> Any:
+        """Call `reset` with the seed, or with None if the env refuses seeds."""
+        if seed is None or self.are_refused:
+            return reset(None)
+        try:
+            result = reset(seed)
+        except SafeGymError:
+            raise
+        except Exception as error:
+            if self._has_taken_a_large_one or not _raises(reset, seed):  # then the seed was not the cause
+                raise
+            try:
+                result = reset(None)
+            except Exception:
+                raise error from None
+            self.are_refused = True
+        self._has_taken_a_large_one |= seed > _LARGE_SEED
+        return result
+
+
+def _raises(reset: Callable[[int | None], Any], seed: int) -> bool:
+    try:
+        reset(seed)
+    except Exception:
+        return True
+    return False

@@ -1,10 +1,9 @@
-"""The parameters that `Vary` can set in an env, and how each is set."""
+"""The parameters that `Vary` can set in an env."""
 
 import dataclasses
 import difflib
 import functools
 import inspect
-import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, get_args
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from safegym.errors import ArgumentError
 from safegym.problem.names import listed
+from safegym.simulators.physics import value_at
 from safegym.utils.classes import is_a, package_of
 
 _CONSTANTS = {
@@ -21,15 +21,7 @@ _CONSTANTS = {
     "Continuous_MountainCarEnv": ("power",),
     "AcrobotEnv": ("LINK_LENGTH_1", "LINK_MASS_1", "LINK_MASS_2", "LINK_COM_POS_1", "LINK_COM_POS_2", "LINK_MOI"),
 }
-# What each factor multiplies in a MuJoCo model.
-_FACTORS = {
-    "mass": ("body_mass", "body_inertia"),
-    "friction": ("geom_friction", "pair_friction"),
-    "gravity": ("opt.gravity",),
-    "motor": ("actuator_gear",),
-}
-# They go by the env, since a live one may be varied by one `Vary` after another.
-_OWN_VALUES: weakref.WeakKeyDictionary[Any, dict[str, Any]] = weakref.WeakKeyDictionary()
+FACTORS = ("mass", "friction", "gravity", "motor")  # of a MuJoCo model
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,7 +81,7 @@ def parameters_of(env: Any, maker: Callable[..., Any] | None) -> dict[str, Param
             entry = spec.entry_point
             found |= keywords_of(entry if callable(entry) else type(base), spec.kwargs)
     if is_a(base, "gymnasium", "MujocoEnv"):
-        found |= {name: Parameter("factor", 1.0) for name in _FACTORS if name not in found}
+        found |= {name: Parameter("factor", 1.0) for name in FACTORS if name not in found}
     for kind in type(base).__mro__:
         for name in _CONSTANTS.get(kind.__name__, ()) if package_of(kind) == "gymnasium" else ():
             found[name] = Parameter("constant", float(getattr(base, name)))
@@ -106,41 +98,23 @@ def unknown_parameter(name: object, known: Mapping[str, Parameter], can_remake: 
     return ArgumentError(f"{name!r:.100} is no parameter of this env.{hint} It has {listed(sorted(known))}.{remedy}")
 
 
-def _model_array(base: Any, path: str) -> Any:
-    return functools.reduce(getattr, path.split("."), base.model)
+def configuration_key(base: Any, name: str, maker: Callable[..., Any] | None) -> Parameter | None:
+    """The parameter for a name such as `config.density`, if the env holds a number there.
+
+    The env is made again if its maker takes that configuration, since its constructor may work things out from it.
+    """
+    try:
+        own = value_at(base, name)
+    except (AttributeError, KeyError):
+        return None
+    if not isinstance(own, int | float | np.number) or isinstance(own, bool):
+        return None
+    root = name.partition(".")[0]
+    is_taken = maker is not None and _takes(maker, root)
+    is_passed_on = maker is not None and _passes_keywords_on(maker) and _takes(type(base), root)
+    counts = None if isinstance(own, int | np.integer) else False
+    return Parameter("keyword" if is_taken or is_passed_on else "constant", float(own), counts)
 
 
-def _renew_what_is_derived(base: Any) -> None:
-    if is_a(base, "gymnasium", "CartPoleEnv"):
-        base.total_mass = base.masspole + base.masscart
-        base.polemass_length = base.masspole * base.length
-    if is_a(base, "gymnasium", "MujocoEnv"):
-        import mujoco
-
-        mujoco.mj_setConst(base.model, base.data)
-
-
-def set_physics(base: Any, constants: Mapping[str, float], factors: Mapping[str, float]) -> None:
-    """Set a classic env's constants, or scale a MuJoCo model from the values that it had before any was set."""
-    if not (constants or factors):
-        return
-    own = _OWN_VALUES.setdefault(base, {})
-    for name, value in constants.items():
-        own.setdefault(name, getattr(base, name))
-        setattr(base, name, value)
-    for name, factor in factors.items():
-        for path in _FACTORS[name]:
-            _model_array(base, path)[:] = factor * own.setdefault(path, _model_array(base, path).copy())
-    _renew_what_is_derived(base)
-
-
-def restore_physics(base: Any) -> None:
-    """Undo every `set_physics` on this env."""
-    own = _OWN_VALUES.pop(base, {})
-    for name, value in own.items():
-        if isinstance(value, np.ndarray):
-            _model_array(base, name)[:] = value
-        else:
-            setattr(base, name, value)
-    if own:
-        _renew_what_is_derived(base)
+def _takes(function: Any, keyword: str) -> bool:
+    return keyword in inspect.signature(function).parameters

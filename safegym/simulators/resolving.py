@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from safegym.errors import ArgumentError, SafeGymWarning
+from safegym.errors import ArgumentError, SafeGymWarning, warn
 from safegym.introspection.generators import borrowed_globals
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
@@ -33,10 +33,12 @@ from safegym.simulators.adapters import adapter_for
 from safegym.simulators.batched import declared_time_limit, first_sub_env, sub_envs
 from safegym.simulators.describing import describe_problem
 from safegym.simulators.identity import describe_env
-from safegym.simulators.layers import env_attribute, layers
+from safegym.simulators.layers import base_of, env_attribute, layers
 from safegym.simulators.live import LiveEnvs, first_reset, open_env
 from safegym.simulators.makers import EnvLike, close, env_source, is_batched, is_env, make
-from safegym.simulators.unstated import adopt_known_condition
+from safegym.simulators.single import SingleEnv
+from safegym.simulators.unstated import adopt_known_condition, check_effects_under_the_policy
+from safegym.simulators.vary import Vary
 from safegym.utils.classes import is_a
 from safegym.utils.validation import MAX_DIMENSION, MAX_HORIZON, integer, vector
 
@@ -110,6 +112,8 @@ def open_problem(
         provenance["default_policy"] = policy is default_policy
         if not live.problem.rule.is_stated:
             provenance["known_condition"] = adopt_known_condition(live)
+        _check_sensor_noise(live)
+        check_effects_under_the_policy(live)
         provenance.update(live.problem.rule.describe())
         live.problem = dataclasses.replace(live.problem, provenance=provenance, other_envs=tuple(other_envs))
         cleanup.pop_all()
@@ -140,7 +144,7 @@ def _resolve(
         if isinstance(policy, SB3Policy):
             policy = policy.behind(made)
     identity = describe_env(made)
-    adapter = None if batched else adapter_for(made.unwrapped)
+    adapter = None if batched else adapter_for(base_of(made))
     first = open_env(made, adapter, read_as, cleanup)
     bound_policy = policy.bound_to(first.observation_space, first.action_space)
     names = first.names(first_reset(first, activity))
@@ -154,6 +158,9 @@ def _resolve(
     if whole_episodes is None:
         could_be_uniform = rule.safe_set.is_bounded and features is None and not rule.needs_a_past
         whole_episodes = batched or isinstance(states, np.ndarray) or (states is None and not could_be_uniform)
+    if whole_episodes:
+        names = dataclasses.replace(names, info_may_lack_keys=True)
+        rule = rule.on(names)
     if states is None:
         states = "initial" if whole_episodes else "uniform"
         chosen_features(features, rule, not whole_episodes)
@@ -177,6 +184,26 @@ def _resolve(
     )
     _check_memory(problem)
     return LiveEnvs(problem, first, activity, cleanup)
+
+
+def _check_sensor_noise(live: LiveEnvs) -> None:
+    """Refuse a failure that would be judged on noisy readings, which can hide it."""
+    varied = base_of(first_sub_env(live.first.env))
+    if not (isinstance(varied, Vary) and varied.has_sensor_noise):
+        return
+    if isinstance(live.first, SingleEnv) and live.first.shows_what_vary_gives:
+        return
+    rule = live.problem.rule
+    sources = {source for condition in rule.conditions if condition.tree for source in condition.sources}
+    reads_the_state = "state" in sources or rule.safe_set.bounds is not None
+    remedy = "Pass one env, and put its wrappers inside Vary."
+    if "obs" in sources or (reads_the_state and live.problem.features != "env"):
+        raise ArgumentError(
+            "Vary adds observation_noise, and a wrapper or a batch around it hides the true observation. So a failure "
+            f"would be judged on the noisy one. {remedy}"
+        )
+    if rule.functions:
+        warn([f"Here step.obs is the noisy observation, which can hide a failure. {remedy}"])
 
 
 def _check_memory(problem: Problem) -> None:

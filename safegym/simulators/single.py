@@ -14,13 +14,22 @@ from safegym.problem.problem import Features
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import Adapter
 from safegym.simulators.base import LAST_OBSERVATION_KEYS
-from safegym.simulators.layers import five_values, is_plain_time_limit, keeps_books, layers, silenced, system_wrappers
+from safegym.simulators.layers import (
+    base_of,
+    five_values,
+    is_plain_time_limit,
+    keeps_books,
+    layers,
+    silenced,
+    system_wrappers,
+)
 from safegym.simulators.makers import Env
 from safegym.simulators.noise import EpisodeSeeder
+from safegym.simulators.old_gym import OptionalSeeds, with_info
 from safegym.simulators.states import StateReader, flat_state
 from safegym.simulators.tap import Tap
 from safegym.utils.arrays import to_numpy
-from safegym.utils.classes import package_of
+from safegym.utils.classes import is_a, package_of
 from safegym.utils.validation import Array
 
 
@@ -31,6 +40,7 @@ class SingleEnv:
         returned: The five values of the latest step, as they came.
         seeder: How `begin` seeds an episode. None passes the seed to `reset`.
         loses_last: Whether the observation that comes with an ending is known to be the next episode's first.
+        hides_steps: Whether a wrapper was seen to take several steps of the env for one of its own.
         unwrapped_fields: The fields of a step that the wrappers must pass on unchanged.
     """
 
@@ -38,7 +48,7 @@ class SingleEnv:
 
     def __init__(self, env: Env, reader: StateReader) -> None:
         self.env = env
-        self.base = env.unwrapped
+        self.base = base_of(env)
         self.reader = reader
         self.tap: Any = reader.tap  # None only for an env in use that no wrapper changes
         self.action_space = env.action_space
@@ -47,6 +57,9 @@ class SingleEnv:
         self.returned: Any = None
         self.seeder: EpisodeSeeder | None = None
         self.loses_last = False
+        self.hides_steps = False
+        self._seeds = OptionalSeeds()
+        self._is_varied = is_a(self.base, "safegym", "Vary")
         self.unwrapped_fields: tuple[str, ...] = ()
 
     def begin(self, seed: int, start: Array | None = None) -> Step:
@@ -55,23 +68,49 @@ class SingleEnv:
 
     def reset(self, seed: int | None, state: Array | None = None) -> Step:
         """Reset with this seed, at `state` if one is given."""
-        keywords: dict[str, Any] = {} if seed is None else {"seed": seed}
-        if state is not None and self.tap and self.tap.adapter:
-            self.tap.state_to_set = state
-        elif state is not None:
-            keywords["options"] = {"state": self._as_option(state)}
-        result = self.env.reset(**keywords)
+
+        def reset_with(argument: int | None) -> Any:
+            keywords: dict[str, Any] = {}
+            if argument is not None:
+                keywords["seed"] = argument
+            elif seed is not None:  # the env refuses seeds, but may still draw from Gymnasium's generator
+                self.base.np_random = np.random.default_rng(seed)
+            if state is not None and self.tap and self.tap.adapter:
+                self.tap.state_to_set = state
+            elif state is not None:
+                keywords["options"] = {"state": self._as_option(state)}
+            return self.env.reset(**keywords)
+
+        result = self._seeds.reset(reset_with, seed)
         if self.tap:
             self.tap.state_to_set = None
         return self.after_reset(result)
 
     def after_reset(self, result: Any) -> Step:
-        """What `reset` returned, as a step."""
-        if not (isinstance(result, tuple) and len(result) == 2):
-            raise ArgumentError(f"reset returned {result!r:.100}. A Gymnasium env returns an observation and an info.")
-        self.observation, info = result
+        """What `reset` returned, as a step. Under the old API that is an observation alone."""
+        self.observation, info = with_info(result)
+        if isinstance(result, tuple | None) and not isinstance(self.observation_space, gym.spaces.Tuple):
+            if result is None or len(result) != 2:
+                raise ArgumentError(f"reset returned {result!r:.100}. Return an observation and an info.")
+            self.observation, info = result
         state = self.reader.read(self.observation, info)
-        return Step(self.observation, None, None, False, False, info, state, False, self.env)
+        step = Step(self.observation, None, None, False, False, info, state, False, self.env)
+        if self._is_varied:
+            self._look_into_vary(step)
+        return step
+
+    def _look_into_vary(self, step: Step) -> None:
+        """Give a step the observation that the env gave, before `Vary` added sensor noise to it."""
+        self.hides_steps |= self.base.hides_steps
+        if self.base.has_sensor_noise and self.shows_what_vary_gives:
+            step.true_obs = self.base.true_observation
+            if self.reader.features != "env":
+                step.state = self.reader.read(step.true_obs, step.info)
+
+    @property
+    def shows_what_vary_gives(self) -> bool:
+        """Whether the latest observation is that of the `Vary` at the base, and no wrapper has changed it."""
+        return self.observation is self.base.noisy_observation or _same(self.observation, self.base.noisy_observation)
 
     def names(self, start: Step) -> Names:
         """A name for each coordinate of the state, given the latest reset."""
@@ -85,8 +124,11 @@ class SingleEnv:
         else:  # it watches for a reset inside the step
             tap.before_reset = None
             tap.read_state = self.reader.settable_state
+            tap.steps = 0
             result = self.env.step(action)
             tap.read_state = None
+            if tap.steps > 1:
+                self.hides_steps = True
         self.returned = five_values(result)
         observation, reward, terminated, truncated, info = self.returned
         if self.unwrapped_fields:
@@ -94,8 +136,12 @@ class SingleEnv:
         self.observation = observation
         if type(reward) is not float:
             reward = to_numpy(reward)
+            if isinstance(reward, tuple | list):  # one for each agent or objective
+                reward = np.array(reward)
         state = self.reader.read(observation, info)
         step = Step(observation, action, reward, terminated, truncated, info, state, False, self.env)
+        if self._is_varied:
+            self._look_into_vary(step)
         if terminated or truncated:
             step.terminated = bool(terminated)
             step.truncated = bool(truncated)
@@ -146,7 +192,7 @@ class SingleEnv:
         if len(self.tap.last) == 2:  # a wrapper has reset the env, or has not stepped it yet
             return
         own_reward, own_terminated = self.tap.last[1:3]
-        if terminated != own_terminated or ("reward" in self.unwrapped_fields and reward != own_reward):
+        if terminated != own_terminated or ("reward" in self.unwrapped_fields and np.any(reward != own_reward)):
             raise ArgumentError(
                 f"A wrapper turned the reward {own_reward} and terminated={own_terminated} into {reward} and "
                 f"{terminated}, so the known failure condition of this env does not apply. State your own, as unsafe=."
@@ -181,7 +227,7 @@ def _ignores_the_clock(layer: object) -> bool:
 @contextlib.contextmanager
 def open_single(env: Env, adapter: Adapter | None, features: Features) -> Iterator[SingleEnv]:
     """Tap the base env and silence the bookkeeping wrappers. Afterwards the env and its generators are as they were."""
-    base = env.unwrapped
+    base = base_of(env)
     own_generator = {name: getattr(base, name, None) for name in ("_np_random", "_np_random_seed")}
     tap = Tap(env, adapter)
     try:

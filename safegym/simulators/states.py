@@ -9,7 +9,7 @@ from safegym.errors import ArgumentError
 from safegym.problem.names import Names
 from safegym.problem.problem import Features
 from safegym.simulators.adapters import MUJOCO, Adapter, adapter_for, mujoco_diverged, mujoco_names
-from safegym.simulators.layers import Info, env_attribute, layers, system_wrappers
+from safegym.simulators.layers import Info, base_of, env_attribute, layers, system_wrappers
 from safegym.simulators.makers import Env
 from safegym.simulators.tap import Tap
 from safegym.utils.arrays import to_numpy
@@ -100,7 +100,7 @@ class StateReader:
 
     def __init__(self, env: Env, adapter: Adapter | None, features: Features, tap: Tap | None = None) -> None:
         self.env = env
-        self.base = env.unwrapped
+        self.base = base_of(env)
         self.adapter = adapter
         self.features = features
         self.tap = tap
@@ -183,10 +183,10 @@ def _names_of_all(value: Any, declared: list[str]) -> Names:
 
 def live_reader(env: Env, features: Features, *, tapped: bool = False) -> StateReader:
     """A reader for an env in use. Where wrappers may hide what the base env does, a tap listens until `remove_taps`."""
-    adapter = adapter_for(env.unwrapped)
+    adapter = adapter_for(base_of(env))
     if not ((features == "env" or tapped) and system_wrappers(env)):
         return StateReader(env, adapter, features)
-    tap = getattr(vars(env.unwrapped).get("step"), "__self__", None)
+    tap = getattr(vars(base_of(env)).get("step"), "__self__", None)
     if not isinstance(tap, Tap):
         tap = Tap(env, adapter)
         tap.install()

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from safegym.simulators.adapters import Adapter
-from safegym.simulators.layers import five_values, keeps_books, layers
+from safegym.simulators.layers import base_of, five_values, keeps_books, layers
+from safegym.simulators.old_gym import with_info
 from safegym.utils.classes import package_of
 from safegym.utils.validation import Array
 
@@ -16,15 +17,17 @@ class Tap:
 
     Attributes:
         last: What the base env last returned.
+        steps: Its steps since this was last set to 0.
         state_to_set: A state that the adapter puts in at the next reset.
         read_state: If it is set, it is called just before a reset, and `state_before_reset` keeps what it gave.
         before_reset: What `last` was at the latest reset. Whoever wants to notice a reset sets it to None.
     """
 
     def __init__(self, env: Any, adapter: Adapter | None) -> None:
-        self.base = env.unwrapped
+        self.base = base_of(env)
         self.adapter = adapter
         self.last: Any = ()
+        self.steps = 0
         self.state_to_set: Array | None = None
         self.read_state: Callable[[], Array | None] | None = None
         self.state_before_reset: Array | None = None
@@ -66,8 +69,8 @@ class Tap:
         reset = self._earlier["reset"] or type(self.base).reset.__get__(self.base)
         result = reset(*arguments, **kwargs)
         if self.adapter and self.state_to_set is not None:
-            result = self.adapter.set_state(self.base, self.state_to_set.copy()), result[1]
-        self.last = self.reset_gave = result
+            result = self.adapter.set_state(self.base, self.state_to_set.copy()), with_info(result)[1]
+        self.last = self.reset_gave = with_info(result)
         return result
 
     def step(self, *arguments: Any, **keywords: Any) -> Any:
@@ -78,10 +81,11 @@ class Tap:
         else:
             result = earlier(*arguments, **keywords)
         self.last = result
+        self.steps += 1
         return five_values(result) if len(result) == 6 and self._converts else result
 
 
 def remove_taps(env: Any) -> None:
     """Give the base env of a wrapper that is being closed its own `reset` and `step` back."""
-    while isinstance(tap := getattr(vars(env.unwrapped).get("step"), "__self__", None), Tap):
+    while isinstance(tap := getattr(vars(base_of(env)).get("step"), "__self__", None), Tap):
         tap.remove()

@@ -11,7 +11,7 @@ from safegym.introspection.fingerprints import behaviour_parts, fingerprint
 from safegym.introspection.objects import Parts
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import adapter_for
-from safegym.simulators.layers import system_wrappers
+from safegym.simulators.layers import base_of, system_wrappers
 from safegym.simulators.single import SingleEnv
 from safegym.utils.classes import is_a, package_of
 from safegym.utils.validation import Array
@@ -21,7 +21,7 @@ _NO_TIME_LIMIT = 2**31 - 1  # a twin that is given none falls back on a limit of
 
 def has_twin(env: Any) -> bool:
     """Whether a native vector env is registered for a single env."""
-    spec = env.unwrapped.spec
+    spec = base_of(env).spec
     return bool(spec and spec.vector_entry_point)
 
 

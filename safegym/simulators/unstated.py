@@ -1,4 +1,4 @@
-"""What a failure is where nobody has said: the env's known condition, or an error that shows what there is."""
+"""What trial episodes under the policy settle: the failure where nobody stated one, and whether parameters matter."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from safegym.errors import ArgumentError
+from safegym.introspection.fingerprints import fingerprint
 from safegym.policies.actions import policy_input
 from safegym.policies.actor import Actor
 from safegym.problem.conditions import Condition
@@ -14,9 +15,11 @@ from safegym.problem.names import listed
 from safegym.problem.steps import Step
 from safegym.simulators.batched import BatchedEnv, first_sub_env
 from safegym.simulators.known_failures import COST, known_condition
-from safegym.simulators.layers import layers, system_wrappers
+from safegym.simulators.layers import base_of, system_wrappers
 from safegym.simulators.live import LiveEnvs
+from safegym.simulators.parameter_trials import check_effect_under_a_policy
 from safegym.simulators.single import SingleEnv
+from safegym.simulators.vary import Vary
 
 _TRIAL_STEPS = 300
 
@@ -25,7 +28,7 @@ def adopt_known_condition(live: LiveEnvs) -> str:
     """Give a problem with no stated failure the known one, and return whose it is."""
     problem = live.problem
     env = live.first
-    known = known_condition(layers(first_sub_env(env.env))[-1])
+    known = known_condition(base_of(first_sub_env(env.env)))
     if isinstance(env, BatchedEnv) and env.wrapper_names():
         known = None  # nothing can watch that those wrappers pass the reward and the flags on
     condition = Condition.of(known or _condition_from_a_trial(live)).on(problem.names)
@@ -37,12 +40,36 @@ def adopt_known_condition(live: LiveEnvs) -> str:
     return problem.identity["class"] if known else "an env that reports a cost"
 
 
-def _trial_episode(live: LiveEnvs) -> Iterator[Step]:
+def check_effects_under_the_policy(live: LiveEnvs) -> None:
+    """Try the parameters of a `Vary` that random actions could not show to matter. The policy may read them."""
+    varied = base_of(live.first.env)
+    if not isinstance(varied, Vary) or not varied.findings.without_effect:
+        return
+    rule = live.problem.rule
+
+    def run_episode(seed: int) -> tuple[str, int]:
+        past = rule.new_past()
+        if past:
+            past.restart()
+        digests = []
+        for step in _trial_episode(live, seed):
+            if past:
+                past.add(step)
+            digests.append(fingerprint([step.obs, step.action, step.reward, step.terminated, rule.outcome(step)]))
+        return fingerprint(digests), len(digests)
+
+    with live.noise.borrowed(), live.activity.in_user_code():
+        for name in varied.findings.without_effect:
+            check_effect_under_a_policy(varied, name, run_episode)
+    varied.findings.without_effect = ()
+
+
+def _trial_episode(live: LiveEnvs, seed: int = 0) -> Iterator[Step]:
     """The steps of an episode under the policy. In a batched env they are those of its first slot."""
     env = live.first
     actor = Actor(live.policy, env.action_space, env.size)
-    live.noise.seed_all(env.env, 0)
-    env.reset(0)
+    live.noise.seed_all(env.env, seed)
+    env.reset(seed)
     for _ in range(_TRIAL_STEPS):
         if isinstance(env, BatchedEnv):
             masks = env.masks() if live.policy.needs_masks else None

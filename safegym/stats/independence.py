@@ -54,6 +54,33 @@ def cycle_chance(outcomes: Array) -> tuple[float, int]:
     return float(min(1, len(lags) * tails.min())), int(lags[most[tails.argmin()]])
 
 
+def agreement_chance(values: Array, firsts: Array, period: int) -> float:
+    """The chance that as many of the values at `firsts` equal the next one.
+
+    They are held against any two values, and against the same neighbours one `period` apart.
+    """
+    if len(firsts) < 4:
+        return 1.0
+    counts = np.unique(values, return_counts=True)[1]
+    by_chance = float(np.sum((counts / len(values)) ** 2))
+    earlier = firsts[firsts + 1 + period < len(values)]
+    if len(earlier):
+        by_chance = max(by_chance, float(np.mean(values[earlier] == values[earlier + 1 + period])))
+    differing = np.sum(values[firsts] != values[firsts + 1])
+    return float(cdf(differing, len(firsts), 1 - by_chance))
+
+
+def group_chance(hits: Array, sizes: Array) -> float:
+    """The chance that some group's share of hits lies as far from that of all, if they have one rate."""
+    rate = hits.sum() / sizes.sum()
+    shares = sizes / sizes.sum()
+    rarer = hits if rate <= 0.5 else sizes - hits
+    tails = np.minimum(cdf(rarer, rarer.sum(), shares), cdf(rarer.sum() - rarer, rarer.sum(), 1 - shares))
+    of_own_trials = np.minimum(cdf(hits, sizes, rate), cdf(sizes - hits, sizes, 1 - rate))
+    # Each count is hypergeometric, and both binomial laws have heavier tails.
+    return float(min(1, 2 * len(sizes) * np.minimum(tails, of_own_trials).min()))
+
+
 def is_far_above(count: float, by_chance: float) -> bool:
     """Whether a count of coincidences is several times what chance gives, and no small number."""
     return bool(count > 1.8 * by_chance + 6 * np.sqrt(by_chance) + 6)

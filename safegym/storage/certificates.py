@@ -39,6 +39,7 @@ _OF_EPISODES_SINCE_3 = {
     "no_warning": "no_warning",
     "cut_at": "cut_at",
     "dependent": "dependent",
+    "n_truncated_early": "truncated_early",
 }
 _OF_STATES = _COMMON | {
     **{name: name for name in ("draws", "exits", "cut_short", "remark", "exit_share", "ended_inside", "ended_safely")},

@@ -15,7 +15,7 @@ from safegym.problem.problem import Features, ProblemArguments
 from safegym.problem.rule import FailureRule, conditions_of
 from safegym.simulators.batched import declared_time_limit
 from safegym.simulators.known_failures import known_condition
-from safegym.simulators.layers import env_attribute, system_wrappers
+from safegym.simulators.layers import base_of, env_attribute, system_wrappers
 from safegym.simulators.makers import is_batched
 from safegym.simulators.resolving import chosen_features, stated_rule
 from safegym.utils.classes import is_a
@@ -50,7 +50,7 @@ def bind(
         acting = acting.behind(env)
     if certificate is None:
         rule = stated_rule(env, ProblemArguments(safe_set=safe_set, unsafe=unsafe, success=success, endings=endings))
-        known = known_condition(env.unwrapped)
+        known = known_condition(base_of(env))
         if not rule.is_stated and known and not system_wrappers(env):
             rule = dataclasses.replace(rule, unsafe=conditions_of(known))
         return Binding(acting, rule, chosen_features(features, rule), None)

@@ -10,7 +10,7 @@ from safegym.policies import as_policy
 from safegym.policies.actions import policy_input
 from safegym.policies.actor import Actor
 from safegym.simulators.adapters import adapter_for
-from safegym.simulators.layers import env_attribute
+from safegym.simulators.layers import base_of, env_attribute
 from safegym.simulators.single import SingleEnv
 from safegym.simulators.states import StateReader
 from safegym.simulators.tap import Tap
@@ -32,7 +32,7 @@ def roll_out(
     """Each state of one episode with its `pac_safety` record, for at most `steps` steps."""
     policy = as_policy(env.policy)
     actor = Actor(policy, env.action_space, 1)
-    adapter = adapter_for(env.unwrapped)
+    adapter = adapter_for(base_of(env))
     stepped = _NeverTerminated(env) if past_exit else env
     tap = Tap(env, adapter)
     with tap.installed():

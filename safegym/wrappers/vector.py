@@ -14,7 +14,7 @@ from safegym.errors import ArgumentError
 from safegym.problem.conditions import ConditionLike, Unsafe
 from safegym.problem.sets import SafeSet
 from safegym.simulators.batched import declared_time_limit, sub_envs
-from safegym.simulators.layers import Info, env_attribute, layers, system_wrappers
+from safegym.simulators.layers import Info, base_of, env_attribute, system_wrappers
 from safegym.simulators.makers import Env, is_batched
 from safegym.simulators.old_gym import with_info
 from safegym.utils.validation import probability
@@ -50,7 +50,7 @@ class VectorPACSafetyWrapper(VectorWrapper):
         if not is_batched(env):
             raise ArgumentError(f"env={env!r:.100} is not a batched env. For a single one, use PACSafetyWrapper.")
         self._hold(env)
-        record, base = checked_certificate(certificate).provenance, layers(env)[-1]
+        record, base = checked_certificate(certificate).provenance, base_of(env)
         question = {
             "safe_set": safe_set,
             "unsafe": unsafe,
@@ -147,7 +147,7 @@ class VectorPACSafetyWrapper(VectorWrapper):
 
 def _singles_like(env: Any, cleanup: contextlib.ExitStack) -> list[Env]:
     """The envs of the slots, or one like them, to compare with a certificate that was made on a single env."""
-    base = layers(env)[-1]
+    base = base_of(env)
     for wrapper in system_wrappers(env):
         raise ArgumentError(
             f"The vector wrapper {type(wrapper).__name__} is no part of this certificate. Certify the batched env "

@@ -149,6 +149,7 @@ def test_a_group_for_each_episode_and_a_row_for_each_episode(tmp_path, cli):
     certificate = safegym.certify_data(tmp_path / "0.monitor.csv", unsafe="episode_return < 0")
     truth = sum(map(failed, episodes))
     assert (certificate.n_failed, certificate.n_episodes) == (truth, COUNT)
-    exact = stats.binomtest(COUNT - truth, COUNT).proportion_ci(0.99)
-    assert np.diff(certificate.episode_safety)[0] < 1.1 * (exact.high - exact.low)
+    # The episode that was still running counts against each end.
+    low, high = (stats.binomtest(COUNT - truth + safe, COUNT + 1).proportion_ci(0.99)[safe] for safe in (0, 1))
+    assert np.diff(certificate.episode_safety)[0] < 1.1 * (high - low)
     assert f"{truth} failed" in cli("check", "--data", tmp_path / "demos.hdf5", "--unsafe", UNSAFE).out

@@ -84,7 +84,7 @@ def omen():
 def test_the_kinds_reach_the_sentence_the_file_the_page_and_replay(omen, tmp_path):
     omen.save(tmp_path / "omen.json")
     stored = safegym.load(tmp_path / "omen.json")
-    assert stored.kinds == omen.kinds and stored.warning == omen.warning and "spill: " in str(stored)
+    assert stored.kinds == omen.kinds and stored.warning == omen.warning and "spill " in str(stored)
     assert "<td>spill</td>" in report_page(stored) and "falsely" in str(stored)
     seed = next(failure.seed for failure in omen.failures if "spill" in failure["kinds"])
     assert f"recurred: the episode with seed {seed}" in str(safegym.replay(stored, Omen, rest, kind="spill"))

@@ -149,9 +149,7 @@ def certified(make, policy=rest_all, unsafe="obs[0] > 5", episodes=800, seed=0):
 @pytest.mark.parametrize("slots", [1, 16, 1024])
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_the_interval_keeps_its_level_although_failures_finish_first(mode, slots, monkeypatch):
-    monkeypatch.setattr(
-        "safegym.methods.driver.FITTING_SHARE", 2
-    )  # no forecast is fitted, which saves the time
+    monkeypatch.setattr("safegym.methods.driver.FITTING_SHARE", 2)  # no forecast is fitted, which saves the time
     method, trials = safegym.Episodes(0.7, budget=500 + 15 * slots), 30
     make = functools.partial(Doomed, slots, mode)
     runs = [safegym.certify(make, rest_all, unsafe="obs[0] > 5", method=method, seed=seed) for seed in range(trials)]

@@ -1,6 +1,7 @@
 """`Vary` is an ordinary env, and each of its parameters takes effect."""
 
 import functools
+import itertools
 import time
 
 import gymnasium as gym
@@ -130,9 +131,13 @@ def test_an_env_that_is_made_again_does_not_repeat_its_noise():
     assert near(certificate.n_failed, 300, 0.4) and not certificate.doubts
 
 
-class Alternating(Slope):
+class Cycling(Slope):
+    def __init__(self, colour=0.5):
+        super().__init__(colour=colour)
+        self.winds = itertools.cycle([0, colour])
+
     def reset(self, *, seed=None, options=None):
-        self.wind = 1 - self.wind
+        self.wind = next(self.winds)
         return super().reset(seed=seed)
 
 
@@ -152,7 +157,7 @@ class Timed(Slope):
 
 
 @pytest.mark.parametrize(
-    ("env", "message"), [(Alternating, "only first episodes"), (Walled, "safe_set changes"), (Timed, "changes nothing")]
+    ("env", "message"), [(Cycling, "only first episodes"), (Walled, "safe_set changes"), (Timed, "changes nothing")]
 )
 def test_a_keyword_whose_range_would_mislead_is_refused(env, message):
     with pytest.raises(ValueError, match=message):

@@ -9,6 +9,7 @@ from safegym.methods.paper import polynomials
 from safegym.methods.paper.polynomials import Bernstein, Handelman
 from safegym.methods.paper.scenario_lp import solve_scenario_lp
 from safegym.stats import binomial
+from safegym.stats.rounding import percent, round_down
 
 
 def textbook_bernstein(points, low, high, degree):
@@ -90,7 +91,7 @@ def test_the_randomised_bound_covers_as_often_as_asked_and_hardly_more(seed):
 
 
 def test_guarantees_are_never_rounded_up():
-    assert [binomial.percent(x) for x in (0.94995, 0.95, 1 - 1e-6, 0.0)] == ["94.99%", "95%", "99.9999%", "0%"]
+    assert [percent(x) for x in (0.94995, 0.95, 1 - 1e-6, 0.0)] == ["94.99%", "95%", "99.9999%", "0%"]
     for value in (1 - 10 ** np.random.default_rng(0).uniform(-15, 0, 500)).tolist():
-        assert Decimal(binomial.percent(value)[:-1]) <= 100 * Decimal(repr(value))
-        assert value - 1e-4 < float(binomial.round_down(value)) <= value
+        assert Decimal(percent(value)[:-1]) <= 100 * Decimal(repr(value))
+        assert value - 1e-4 < float(round_down(value)) <= value

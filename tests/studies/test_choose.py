@@ -143,3 +143,22 @@ def test_two_policies_are_a_test_for_regressions(cli):
     names = [f"tests.studies.test_choose:{name}" for name in ("steady", "shaky")]
     command = "choose", "scripts.known_risks:Gamble", *(f"--policy={name}" for name in names), "--episodes=300"
     assert [cli(*command, "--seed=0", "--candidate", name).status for name in names] == [0, 1]
+
+
+def test_policies_that_ran_in_different_envs_are_said_to_and_meet_no_margin(tmp_path):
+    from stable_baselines3 import PPO
+
+    model = PPO("MlpPolicy", "Pendulum-v1", seed=0, policy_kwargs={"net_arch": [4]})
+    for run, gravity in ((1, 1.0), (2, 10.0)):
+        folder = tmp_path / f"ppo/Pendulum-v1_{run}"
+        (folder / "Pendulum-v1").mkdir(parents=True)
+        model.save(folder / "Pendulum-v1.zip")
+        (folder / "Pendulum-v1/args.yml").write_text(f"algo: ppo\nenv: Pendulum-v1\nenv_kwargs: {{g: {gravity}}}")
+        (folder / "Pendulum-v1/config.yml").write_text("policy: MlpPolicy")
+    folders = sorted((tmp_path / "ppo").iterdir())
+    with pytest.warns(safegym.SafeGymWarning, match="g=1.0, not 10.0"):
+        choice = safegym.choose(
+            None, folders, unsafe="abs(obs[2]) > 4", episodes=30, candidate=folders[0].name, margin=0.99, seed=0
+        )
+    choice.save(tmp_path / "choice.json")
+    assert "envs of" in str(safegym.load(tmp_path / "choice.json")) and choice.within_margin is False

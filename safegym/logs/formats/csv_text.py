@@ -1,12 +1,13 @@
 """CSV as people save it: any common encoding, delimiter and decimal mark, with titles and blank rows."""
 
 import codecs
+import contextlib
 import csv
 import io
 import json
 import re
 import urllib.parse
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any
 
@@ -74,6 +75,7 @@ class CsvTable(Table):
 
     def __init__(self, text: str, path: object, is_header: Callable[[list[str]], bool], expected: str) -> None:
         self.source, self.blank = str(path), {}
+        self.unreadable = {}
         self.is_text = self.is_old_format = True
         self._first_blank: dict[str, ArgumentError] = {}
         self._lines = io.StringIO(text, newline="")
@@ -94,6 +96,8 @@ class CsvTable(Table):
                 self._delimiter = max(fitting, key=lambda mark: len(splits[mark]))
                 self.names = [name.strip() for name in splits[self._delimiter]]
                 self.header, self._first_row = _title_header(self.titles, path), len(self.titles) + 1
+                # SB3's Monitor writes a row when an episode is over, so the one that was still running has none.
+                self.unfinished = int(any(re.match(r'#\s*\{.*"t_start"', title) for title in self.titles))
                 self._read_units()
                 return
             self.titles.append(line)
@@ -103,9 +107,14 @@ class CsvTable(Table):
     def _next_rows(self, count: int) -> list[list[str]]:
         """Some of the rows ahead that are not blank, which stay ahead."""
         place = self._lines.tell()
-        lines = [line[:100_000] for line in islice(self._lines, count + _HEADER_SEARCH) if line.strip(",;| \t\r\n")]
+        rows: list[list[str]] = []
+        with contextlib.suppress(csv.Error):  # reading the row itself will name it
+            reader = csv.reader(self._lines, delimiter=self._delimiter, skipinitialspace=True)
+            for row in islice(reader, count + _HEADER_SEARCH):
+                if "".join(row).strip(",;| \t\r\n"):
+                    rows.append(row)
         self._lines.seek(place)
-        return [next(csv.reader([line], delimiter=self._delimiter, skipinitialspace=True)) for line in lines[:count]]
+        return rows[:count]
 
     def _read_units(self) -> None:
         """Take a row with no number in it beneath the header for units, and add them to the names."""
@@ -133,42 +142,65 @@ class CsvTable(Table):
         # A cell like `3.2 m` counts, so that its column is refused by name and not passed over as text.
         return any(_looks_numeric(cell) or _WITH_UNIT.fullmatch(cell.strip()) for cell in self._sampled(name))
 
-    def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
+    def read(self, kinds: Mapping[str, Kind], spare: Collection[str] = ()) -> dict[str, Array]:
         parts: dict[str, list[Array]] = {name: [] for name in kinds}
         labels: dict[str, dict[str, int]] = {name: {} for name in kinds}
         blank: dict[str, list[int]] = {}
-        count, width = 0, sum(kind in ("state", "next") for kind in kinds.values())
+        count = 0
+        width = sum(kind in ("state", "next") for kind in kinds.values())
         textual = {
             name
             for name, kind in kinds.items()
             if kind in ("optional", "time") and self._sampled(name) and not self.is_numeric(name)
         }
+
+        def block_of(name: str, texts: Sequence[str], rows: list[int]) -> Array:
+            kind = kinds[name]
+            column = self.names.index(name)
+            may_be_blank = kind in ("optional", "next") and name not in textual
+            if may_be_blank and not _BLANKS.isdisjoint(map(str.lower, map(str.strip, texts))):
+                empty = [index for index, text in enumerate(texts) if text.strip().lower() in _BLANKS]
+                blank.setdefault(name, []).extend(count + index for index in empty if kind == "next")
+                error = self.bad_cell(rows[empty[0]], column, texts[empty[0]], "Give a number; no row is skipped.")
+                self._first_blank.setdefault(name, error)
+                texts = ["nan" if text.strip().lower() in _BLANKS else text for text in texts]
+            if kind == "label":
+                return self.labels(texts, rows, column, labels[name])
+            if kind == "flag":
+                return self.flags(texts, rows, column)
+            return self._values(texts, rows, column, kind, name in textual)
+
         for rows, cells in self.blocks():
             check_count((count + len(rows)) * max(width, len(kinds) // 3), self.source)
-            for name, kind in kinds.items():
-                column = self.names.index(name)
-                texts: Sequence[str] = cells[column]
-                may_be_blank = kind in ("optional", "next") and name not in textual
-                if may_be_blank and not _BLANKS.isdisjoint(map(str.lower, map(str.strip, texts))):
-                    empty = [index for index, text in enumerate(texts) if text.strip().lower() in _BLANKS]
-                    blank.setdefault(name, []).extend(count + index for index in empty if kind == "next")
-                    self._first_blank.setdefault(
-                        name,
-                        self.bad_cell(rows[empty[0]], column, texts[empty[0]], "Give a number; no row is skipped."),
-                    )
-                    texts = ["nan" if text.strip().lower() in _BLANKS else text for text in texts]
-                if kind == "label":
-                    parts[name].append(self.labels(texts, rows, column, labels[name]))
-                elif kind == "flag":
-                    parts[name].append(self.flags(texts, rows, column))
-                else:
-                    parts[name].append(self._values(texts, rows, column, kind, name in textual))
+            for name in sorted(kinds, key=lambda name: name in spare):
+                if name not in self.unreadable:
+                    with self._leaving_out(name, spare):
+                        parts[name].append(block_of(name, cells[self.names.index(name)], rows))
             count += len(rows)
         self.blank = {name: np.array(rows) for name, rows in blank.items() if rows}
-        columns = {name: np.concatenate(blocks) if blocks else np.empty(0) for name, blocks in parts.items()}
-        for name in textual & {name for name, kind in kinds.items() if kind == "time"}:
-            columns[name] = self._times(name, [str(text) for text in columns[name]])
-        return columns | {name: _in_label_order(columns[name], known) for name, known in labels.items() if known}
+        columns = {}
+        for name, blocks in parts.items():
+            if name in self.unreadable:
+                continue
+            with self._leaving_out(name, spare):
+                values = np.concatenate(blocks) if blocks else np.empty(0)
+                if name in textual and kinds[name] == "time":
+                    values = self._times(name, [str(text) for text in values])
+                columns[name] = _in_label_order(values, labels[name]) if labels[name] else values
+        return columns
+
+    @contextlib.contextmanager
+    def _leaving_out(self, name: str, spare: Collection[str]) -> Iterator[None]:
+        """Read a column in a block. A spare one may fail there, and never decides the file's decimal mark."""
+        mark = self._mark
+        try:
+            yield
+        except ArgumentError as error:
+            if name not in spare:
+                raise
+            self.unreadable[name] = error
+        if name in spare:
+            self._mark = mark
 
     def blank_error(self, name: str) -> ArgumentError | None:
         return self._first_blank.get(name)

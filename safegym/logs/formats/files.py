@@ -5,7 +5,6 @@ import csv
 import glob
 import gzip
 import io
-import json
 import os
 import re
 import zipfile
@@ -16,9 +15,10 @@ from typing import Any
 from safegym.errors import ArgumentError, SafeGymError, import_extra
 from safegym.logs.formats.arrays_in_files import hdf5_table, in_natural_order, matlab_table, npz_table, parquet_table
 from safegym.logs.formats.csv_text import CsvTable, decode
+from safegym.logs.formats.json_text import json_table
 from safegym.logs.formats.objects import minari_folder, minari_table
 from safegym.logs.formats.parts import JoinedTable
-from safegym.logs.formats.tables import ArrayTable, Table, columns_of, flattened
+from safegym.logs.formats.tables import Table, damaged
 from safegym.logs.log import MAX_BYTES, check_count
 from safegym.problem.names import listed
 
@@ -104,11 +104,6 @@ def _open_file(path: Path, alone: bool, is_header: IsHeader, expected: str, clea
         raise damaged(path, error) from error
 
 
-def damaged(source: object, error: Exception) -> ArgumentError:
-    """The error for a file that its library cannot read."""
-    return ArgumentError(f"{source} is damaged or holds pickled objects ({error!s:.150}). Save plain numbers again.")
-
-
 def _too_large(source: object) -> ArgumentError:
     return ArgumentError(f"{source} is over the limit of {MAX_BYTES >> 30} GB. Keep a random part of its episodes.")
 
@@ -138,24 +133,8 @@ def _open(file: Any, source: str, is_header: IsHeader, expected: str, cleanup: c
     else:
         text = decode(file.read(), source)
         is_json = re.match(r'\s*(\[\s*)?\{\s*"', text)
-        table = _json(text, source) if is_json else CsvTable(text, source, is_header, expected)
+        table = json_table(text, source) if is_json else CsvTable(text, source, is_header, expected)
     return table
-
-
-def _json(text: str, source: str) -> Table:
-    """JSON Lines, or one list of rows, or one mapping of columns."""
-    try:
-        rows = json.loads(text)
-    except ValueError:
-        rows = []
-        for number, line in enumerate(text.split("\n"), 1):
-            try:
-                rows += [json.loads(line)] if line.strip() else []
-            except ValueError as error:
-                raise ArgumentError(
-                    f"{source}, line {number} is not whole JSON ({error}). Mend or remove it."
-                ) from None
-    return ArrayTable.of(source, flattened(rows if isinstance(rows, dict) else columns_of(rows)))
 
 
 def _zipped(file: Any, source: str, is_header: IsHeader, expected: str, cleanup: contextlib.ExitStack) -> Table:

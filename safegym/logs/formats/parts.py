@@ -1,7 +1,7 @@
 """One table from several parts with the same columns: the files of a folder, or the groups of a file."""
 
 import collections
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,9 @@ class JoinedTable(Table):
         self.source = source
         self._parts = parts
         self.blank = {}
+        self.unreadable = {}
+        self.unfinished = sum(part.unfinished for part in parts)
+        self.rows = parts[0].rows
         shared = [name for name in parts[0].names if all(name in part.names for part in parts)]
         self.names = [*shared, PART]
         self.is_text = all(part.is_text for part in parts)
@@ -78,20 +81,26 @@ class JoinedTable(Table):
     def is_numeric(self, name: str) -> bool:
         return name != PART and self._parts[0].is_numeric(name)
 
+    def holds_text(self, name: str) -> bool:
+        return name != PART and self._parts[0].holds_text(name)
+
     def holds_flags(self, name: str) -> bool:
         return self._parts[0].holds_flags(name)
 
     def blank_error(self, name: str) -> ArgumentError | None:
         return next((error for part in self._parts if (error := part.blank_error(name))), None)
 
-    def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
+    def read(self, kinds: Mapping[str, Kind], spare: Collection[str] = ()) -> dict[str, Array]:
         own = {name: kind for name, kind in kinds.items() if name != PART}
         parts, numbers = [], 0
         for part in self._parts:
-            parts.append(part.read(own))
+            parts.append(part.read(own, spare))
+            self.unreadable |= part.unreadable
             numbers += sum(values.size for values in parts[-1].values())
             check_count(numbers // 3, self.source)
-        sizes = [len(next(iter(part.values()))) for part in parts]
+        sizes = [len(next(iter(part.values()), ())) for part in parts]
         filled = [part for part, size in zip(parts, sizes, strict=True) if size] or parts
-        joined = {name: np.concatenate([part.pop(name) for part in filled]) for name in own}
+        joined = {
+            name: np.concatenate([part.pop(name) for part in filled]) for name in own if name not in self.unreadable
+        }
         return joined | {PART: np.repeat(np.arange(len(parts)), sizes)}

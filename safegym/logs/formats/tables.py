@@ -1,7 +1,8 @@
 """Named columns from any format, read only when they are asked for."""
 
+import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.logs.formats.dates import seconds_of
 from safegym.logs.log import check_count
+from safegym.utils.arrays import objects
 from safegym.utils.validation import Array
 
 PART = "(part)"  # the column that numbers the files or the groups that a table was joined from
@@ -25,6 +27,9 @@ class Table(ABC):
         names: The name of each column, with its unit where it has one.
         time_limit: The env's, if the source records it.
         refusals: For columns that must not be used, why not.
+        rows: What a row holds, if the format says. `"episode"` is the only such value.
+        unfinished: How many episodes may have been running at its end, and have no row.
+        unreadable: For each spare column that `read` left out, the error that it would have raised.
         blank: The columns of next states that had cells with nothing in them, and the rows of those.
     """
 
@@ -34,6 +39,9 @@ class Table(ABC):
     notes: tuple[str, ...] = ()
     time_limit: int | None = None
     refusals: Mapping[str, str] = {}
+    rows: str | None = None
+    unfinished = 0
+    unreadable: dict[str, ArgumentError]
     blank: dict[str, Array]
     is_text = False  # every column has one number a row
     is_old_format = False  # a plain CSV or NPZ file
@@ -43,8 +51,12 @@ class Table(ABC):
         """Whether a column seems to hold numbers."""
 
     @abstractmethod
-    def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
-        """Some columns, or an error that names a cell that does not fit."""
+    def read(self, kinds: Mapping[str, Kind], spare: Collection[str] = ()) -> dict[str, Array]:
+        """Some columns, or an error that names a cell that does not fit. A `spare` one is then left out instead."""
+
+    def holds_text(self, name: str) -> bool:
+        """Whether a column seems to hold one word or phrase a row, and is cheap to read."""
+        return name != PART and not self.is_numeric(name)
 
     def holds_flags(self, name: str) -> bool:
         """Whether a column seems to hold only true and false."""
@@ -74,6 +86,7 @@ class ArrayTable(Table):
         numeric: set[str] | None = None,
     ) -> None:
         self.source, self.names, self.blank = source, list(loaders), {}
+        self.unreadable = {}
         self._loaders, self._sizes, self._numeric = loaders, sizes, numeric
 
     @staticmethod
@@ -82,6 +95,9 @@ class ArrayTable(Table):
         loaders = {name: (lambda values=values: values) for name, values in arrays.items()}
         return ArrayTable(source, loaders, {name: np.size(values) for name, values in arrays.items()})
 
+    def holds_text(self, name: str) -> bool:
+        return self._sizes[name] == min(self._sizes.values()) and "image" not in name and not self.is_numeric(name)
+
     def is_numeric(self, name: str) -> bool:
         return (
             name in self._numeric
@@ -89,14 +105,34 @@ class ArrayTable(Table):
             else np.asarray(self._loaders[name]()).dtype.kind in "fiu"
         )
 
-    def read(self, kinds: Mapping[str, Kind]) -> dict[str, Array]:
+    def read(self, kinds: Mapping[str, Kind], spare: Collection[str] = ()) -> dict[str, Array]:
         check_count(sum(self._sizes[name] for name, kind in kinds.items() if kind in ("state", "next")), self.source)
         check_count(sum(self._sizes[name] for name in kinds) // 3, self.source)
-        return {name: self._converted(name, np.asarray(self._loaders[name]()), kind) for name, kind in kinds.items()}
+        columns = {}
+        for name, kind in kinds.items():
+            try:
+                columns[name] = self._converted(name, self._loaded(name), kind)
+            except ArgumentError as error:
+                if name not in spare:
+                    raise
+                self.unreadable[name] = error
+        return columns
+
+    def _loaded(self, name: str) -> Array:
+        try:
+            return np.asarray(self._loaders[name]())
+        except ValueError as error:
+            raise damaged(self.source, error) from error
 
     def _converted(self, name: str, values: Array, kind: Kind) -> Array:
         if values.ndim == 0:
             raise ArgumentError(f"In {self.source}, `{name}` is one value. Give one for each row.")
+        if values.dtype == object and len(values) and isinstance(values.flat[0], list | np.ndarray):
+            if kind == "optional":
+                return values
+            raise ArgumentError(
+                f"In {self.source}, `{name}` is ragged. Join its episodes end to end, and add `episode`."
+            )
         if kind == "label":
             absent = values != values if values.dtype.kind in "fO" else np.zeros(1, dtype=bool)
             if values.dtype.kind == "O":
@@ -133,6 +169,11 @@ class ArrayTable(Table):
             raise ArgumentError(f"In {self.source}, {name}{list(place)} is {values[place]}. {remedy}")
 
 
+def damaged(source: object, error: Exception) -> ArgumentError:
+    """The error for a file that its library cannot read."""
+    return ArgumentError(f"{source} is damaged or holds pickled objects ({error!s:.150}). Save plain numbers again.")
+
+
 def column_name(path: str) -> str:
     """The name of a nested column, whose keys are joined by dots. What `info` holds stands by its own names."""
     return path.removeprefix("infos.").removeprefix("info.")
@@ -147,15 +188,23 @@ def flattened(arrays: Mapping[Any, Any], prefix: str = "") -> dict[str, Array]:
         if isinstance(values, Mapping):
             found |= flattened(values, f"{prefix}{key}.")
             continue
-        try:
-            array = np.asarray(values)
-            if array.dtype == object and array.ndim == 1 and len(array) and isinstance(array[0], np.ndarray | list):
-                array = np.array(array.tolist())
-        except ValueError as error:
-            raise ArgumentError(f"`{key}` is ragged. Join its episodes end to end, and add `episode`.") from error
+        array = _as_array(values)
         if array.ndim:
             found[column_name(f"{prefix}{key}")] = array
     return found
+
+
+def _as_array(values: Any) -> Array:
+    """A column as an array. Lists that are ragged, empty or of text stay lists, one for each row."""
+    try:
+        array = np.asarray(values)
+        if array.dtype == object and array.ndim == 1 and len(array) and isinstance(array[0], np.ndarray | list):
+            array = np.array(array.tolist())
+    except ValueError:
+        return objects(values)
+    if array.ndim > 1 and len(array) and (array.size == 0 or array.dtype.kind == "U") and type(values[0]) is list:
+        return objects(values)
+    return array
 
 
 def _holds_mappings(values: Any) -> bool:
@@ -174,5 +223,8 @@ def _with_gaps_filled(values: list[Any]) -> list[Any]:
     example: Any = next((value for value in values if value is not None), np.nan)
     if isinstance(example, Mapping):
         return values
-    gap = "" if isinstance(example, str) else np.full(np.shape(example), np.nan)[()]
+    gap: Any = "" if isinstance(example, str) else []
+    with contextlib.suppress(ValueError):  # a ragged list has no shape
+        if np.asarray(example).dtype.kind in "fiub" and np.size(example):
+            gap = np.full(np.shape(example), np.nan)[()]
     return [gap if value is None else value for value in values]

@@ -7,7 +7,7 @@ import numpy as np
 
 from safegym.episodes.records import EpisodeRecords
 from safegym.models.bands import steps_to_end
-from safegym.problem.rule import episode_failed, episode_unknown
+from safegym.problem.rule import GOES_ON, UNKNOWN, episode_failed, episode_unknown
 from safegym.utils.validation import Array
 
 _LOWEST = 5
@@ -23,12 +23,19 @@ def per_episode(batch: EpisodeRecords, bands: Array, count: int, among: Any = Tr
 
 
 def hits_and_moments(batch: EpisodeRecords, bands: Array, count: int, horizon: int) -> tuple[Array, Array]:
-    """X and N for each episode and band. An unknown episode gets the worst that it could have held."""
-    failed, cut_off = episode_failed(batch.endings), episode_unknown(batch.endings)
-    soon = np.repeat(failed, batch.lengths) & (steps_to_end(batch.lengths) <= horizon)
-    hits, moments = per_episode(batch, bands, count, soon), per_episode(batch, bands, count)
-    last = per_episode(batch, bands, count, steps_to_end(batch.lengths) < horizon)
-    hits[cut_off], moments[cut_off] = horizon, (moments + horizon - last)[cut_off]
+    """X and N for each episode and band. An unknown episode gets the worst that it could have held.
+
+    One that is over may have failed at its last step. One that was cut off may have gone on into any band.
+    """
+    may_have_failed = episode_failed(batch.endings) | (batch.endings == UNKNOWN)
+    soon = np.repeat(may_have_failed, batch.lengths) & (steps_to_end(batch.lengths) <= horizon)
+    hits = per_episode(batch, bands, count, soon)
+    moments = per_episode(batch, bands, count)
+    cut_off = batch.endings == GOES_ON
+    if cut_off.any():
+        last = per_episode(batch, bands, count, steps_to_end(batch.lengths) < horizon)
+        hits[cut_off] = horizon
+        moments[cut_off] = (moments + horizon - last)[cut_off]
     return hits, moments
 
 

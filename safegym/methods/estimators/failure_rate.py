@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safegym.methods.estimators.base import Estimator, Findings, Outcomes
-from safegym.problem.rule import FINISHED, GOES_ON, NOT_A_NUMBER, UNKNOWN, UNSETTLED
+from safegym.problem.rule import ENDING, FINISHED, GOES_ON, NOT_A_NUMBER, UNKNOWN, UNSETTLED
 from safegym.stats.betting import upper_rate
 from safegym.stats.binomial import upper_bound
 from safegym.utils.validation import MAX_EPISODES
@@ -77,7 +77,7 @@ class FailureRate(Estimator):
             "n_unsettled": int(np.sum(endings == UNSETTLED)),
             "n_finished": int(np.sum(endings == FINISHED)),
             "n_unsafe_starts": int(np.sum(outcomes.failed & (outcomes.lengths == 0))),
-            "n_not_a_number": int(np.sum(outcomes.codes & NOT_A_NUMBER != 0)),
+            "n_not_a_number": int(np.sum(outcomes.codes & ~ENDING == NOT_A_NUMBER)),
             "episode_steps": int(outcomes.lengths.sum()),
             "longest_episode": int(outcomes.lengths.max()),
         }

@@ -13,6 +13,7 @@ from safegym.methods.estimators.base import Estimator, Findings, Outcomes, Wordi
 from safegym.methods.estimators.warning import WarningFlag
 from safegym.models.bands import FittedBands, Moments, fit_bands, one_band
 from safegym.problem.problem import LONGEST_FORECAST, forecast_horizon
+from safegym.problem.rule import GOES_ON
 from safegym.stats.betting import upper_ratio
 from safegym.utils.frozen import Frozen
 from safegym.utils.sections import Block, Section, Table
@@ -169,7 +170,8 @@ def _one_band(outcomes: Outcomes, horizon: int, delta: float) -> list[Band]:
     unknown = outcomes.unknown
     hits = np.minimum(lengths, horizon) * outcomes.failed
     # An unknown episode is given the worst that it could have held.
-    worst_lengths = np.where(unknown, lengths + horizon - np.minimum(lengths, horizon - 1), lengths)
-    pairs = distinct_pairs(np.where(unknown, horizon, hits), worst_lengths)
+    cut_off = outcomes.endings == GOES_ON
+    worst_lengths = np.where(cut_off, lengths + horizon - np.minimum(lengths, horizon - 1), lengths)
+    pairs = distinct_pairs(np.where(unknown, np.minimum(worst_lengths, horizon), hits), worst_lengths)
     seen = np.array([[hits.sum()], [lengths[~unknown].sum()]])
     return _bounded_bands([pairs], seen, horizon, delta)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from safegym.methods.estimators.base import Estimator, Findings, Outcomes, Wording
+from safegym.problem.rule import NOT_A_NUMBER
 from safegym.stats.betting import upper_rate
 from safegym.stats.rounding import percent, percent_up
 from safegym.utils.frozen import Frozen
@@ -30,13 +31,15 @@ class Kinds(Estimator):
     def findings(self, outcomes: Outcomes, delta: float) -> Findings:
         bits = self.settings.rule.kinds
         total = len(outcomes)
-        n_unknown = int(outcomes.unknown.sum())
+        is_undecided = outcomes.unknown | (outcomes.codes & NOT_A_NUMBER != 0)  # by a NaN or a lost observation
         kinds = {}
         for name, bit in bits.items():
-            hits = int(np.sum(outcomes.codes & bit != 0))
+            is_of_the_kind = outcomes.codes & bit != 0
+            hits = int(is_of_the_kind.sum())
+            most_hits = int(np.sum(is_of_the_kind | is_undecided))
             each_end = delta / (2 * len(bits))
             low = 1 - upper_rate(total - hits, total, each_end)
-            kinds[name] = Kind(n_failed=hits, low=low, high=upper_rate(hits + n_unknown, total, each_end))
+            kinds[name] = Kind(n_failed=hits, low=low, high=upper_rate(most_hits, total, each_end))
         return {"kinds": kinds}
 
     @staticmethod

@@ -32,7 +32,7 @@ from safegym.utils.files import PathLike
 from safegym.utils.validation import Array, integer
 
 _TRIAL_STEPS = 12
-_MISSING_STATISTICS = (
+MISSING_STATISTICS = (
     "This model looks trained under VecNormalize, and came without its statistics. If it was, it is another policy "
     "without them: pass SB3Policy(model, vecnormalize=...) or --vecnormalize. If not, pass vecnormalize=False or "
     "--vecnormalize none."
@@ -77,8 +77,8 @@ class SB3Policy(Policy):
         self.costly = not self._has_own_predict
         self._adopt_wrappers(vecnormalize, frame_stack)
         if self.statistics is None and vecnormalize is not False and looks_normalised(self.model):
-            self.notes = (_MISSING_STATISTICS,)
-            warnings.warn(_MISSING_STATISTICS, SafeGymWarning, stacklevel=2)
+            self.notes = (MISSING_STATISTICS,)
+            warnings.warn(MISSING_STATISTICS, SafeGymWarning, stacklevel=2)
         files = {"policy": model, "vecnormalize": "none" if vecnormalize is False else vecnormalize}
         self.origin = {name: os.fspath(file) for name, file in files.items() if isinstance(file, str | os.PathLike)}
         self.origin = ({} if self.statistics is None else {"vecnormalize": "STATISTICS"}) | self.origin

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 
 from safegym.episodes.seeding import SERIES
-from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning
+from safegym.errors import ArgumentError, SafeGymError, SafeGymWarning, warn
 from safegym.methods.episodes import Episodes
 from safegym.policies.sb3.files import checkpoint_steps
-from safegym.policies.sb3.model import SB3Policy
-from safegym.problem.problem import ProblemArguments
+from safegym.policies.sb3.model import MISSING_STATISTICS, SB3Policy
+from safegym.problem.problem import Problem, ProblemArguments
 from safegym.problem.provenance import Provenance
+from safegym.simulators.live import LiveEnvs
 from safegym.stats.betting import shows_a_positive_mean, upper_mean_difference
 from safegym.stats.binomial import complement
 from safegym.studies.choose.result import Choice, Row
@@ -88,6 +89,8 @@ class _Contest:
         self.unusable: dict[str, str] = {}
         self.training_steps: dict[str, int | None] = {}
         self.finalists = list(trials)
+        self.cautions: list[str] = []
+        self._problems: dict[str, tuple[Problem, int | None]] = {}
 
     def _meeting(self) -> list[str]:
         return [name for name, trial in self.trials.items() if self.required and trial.interval[0] >= self.required]
@@ -109,6 +112,8 @@ class _Contest:
                 live = trial.stream.live
                 if isinstance(live.problem.given_policy, SB3Policy):
                     self.training_steps[name] = getattr(live.problem.given_policy.model, "num_timesteps", None)
+                if name not in self._problems:
+                    self._compare_with_the_first(name, live)
                 slots = live.first.size
                 trial.extend(math.ceil(count / slots) * slots)
         except KeyboardInterrupt:
@@ -118,6 +123,29 @@ class _Contest:
                 raise
             del self.trials[name]
             self.unusable[name] = str(error)
+
+    def _compare_with_the_first(self, name: str, live: LiveEnvs) -> None:
+        """Note what sets a policy's runs apart from the others', beside the policy itself."""
+        problem = live.problem
+        self._problems[name] = problem, live.time_limit
+        if MISSING_STATISTICS in problem.given_policy.notes:
+            self.cautions.append(
+                f"{name} was trained under VecNormalize, and ran without those statistics. So its rate says nothing of "
+                "the policy as it was trained. Pass it as SB3Policy(file, vecnormalize=...)."
+            )
+        first_name, (first, time_limit) = next(iter(self._problems.items()))
+        if problem.env is first.env:
+            return
+        difference = live.difference_from(first.identity)
+        if difference is None and time_limit != live.time_limit:
+            difference = f"the time limit {time_limit}, not {live.time_limit}"
+        if difference is None and first.rule.describe() != problem.rule.describe():
+            difference = "another failure condition"
+        if difference:
+            self.cautions.append(
+                f"The envs of {first_name} and {name} differ, which may be the whole difference between their rates: "
+                f"{first_name} ran in {difference}. To compare the policies themselves, give them all one env."
+            )
 
     def _affordable(self, names: Sequence[str], share_by_then: float) -> int:
         """The count of episodes that all of these can be brought to."""
@@ -249,9 +277,11 @@ def run_choice(
     if margin is not None:
         is_void = not arguments["independent"] and any(trial.is_dependent for trial in trials.values())
         is_shown = worst_regression is not None and worst_regression <= margin
-        within_margin = is_shown and not is_void and not contest.unusable
+        within_margin = is_shown and not (is_void or contest.unusable or contest.cautions)
 
+    warn(contest.cautions)
     return Choice(
+        cautions=contest.cautions,
         candidate=candidate,
         margin=margin,
         regression=worst_regression,

@@ -50,6 +50,7 @@ class Choice(StudyResult):
         candidate, margin: Those that `choose` was given.
         regression: A bound on how much more often the candidate fails than any other policy. None if it never ran.
         within_margin: Whether that is shown to be at most the margin. None if no margin was given.
+        cautions: How the policies' runs differed beside the policies, as in their envs. No margin is then met.
     """
 
     best: str
@@ -63,6 +64,7 @@ class Choice(StudyResult):
     margin: float | None = None
     regression: float | None = None
     within_margin: bool | None = None
+    cautions: Sequence[str] = ()
 
     _format = "safegym-choice"
     _version = 2
@@ -91,7 +93,7 @@ class Choice(StudyResult):
             title="Choice of a policy",
             subject=of_winner.subject,
             headline=f"Chosen: {self.best}. {of_winner.headline}",
-            mood=of_winner.mood,
+            mood="doubt" if self.cautions and of_winner.mood == "good" else of_winner.mood,
             statements=statements(self),
             findings=[self._table(self.table)],
             passed=self.requirement in (None, "met") and self.within_margin is not False,
@@ -161,6 +163,7 @@ def statements(choice: Choice) -> list[str]:
         f"{between(certificate.episode_safety)} of its episodes "
         f"{outcome}{episode_sentences.within(certificate)}. {_about_the_others(choice)}"
     ]
+    found += choice.cautions
     if choice.requirement:
         if choice.requirement == "met":
             verdict = "is met."
@@ -186,6 +189,8 @@ def about_the_candidate(choice: Choice) -> list[str]:
         return []
     if choice.within_margin is False and choice.unusable:
         return [f"{choice.candidate} is NOT shown to be within the margin, since a policy could not be loaded."]
+    if choice.within_margin is False and choice.cautions:
+        return [f"{choice.candidate} is NOT shown to be within the margin, since the policies did not run alike."]
     is_void = choice.within_margin is False and choice.regression <= (choice.margin or 0)
     return [about_a_regression(choice.candidate, "every other policy", choice.regression, choice.margin, is_void)]
 

@@ -12,7 +12,8 @@ from safegym.problem.problem import ProblemArguments
 from safegym.problem.sets import SafeSet
 from safegym.runtime.options import RunOptions
 from safegym.simulators.makers import EnvLike, env_source, is_env
-from safegym.simulators.parameters import restore_physics
+from safegym.simulators.physics import restore_physics
+from safegym.simulators.tap import remove_taps
 from safegym.simulators.vary import Ranges, checked_ranges
 from safegym.studies.envelope import search
 from safegym.studies.envelope.result import Envelope
@@ -91,7 +92,7 @@ def envelope(
     source = env_source(env)
     if is_path(policy):
         policy = as_policy(policy)  # once, for all stages
-    space = search.space_of(source, ranges, nominal)
+    space, findings = search.space_of(source, ranges, nominal)
     purpose = {
         "name": "envelope",
         "ranges": ranges,
@@ -101,7 +102,8 @@ def envelope(
     }
     with open_study(method.limits, options, purpose) as study:
         try:
-            return search.run_envelope(study, source, policy, space, arguments, method)
+            return search.run_envelope(study, source, findings, policy, space, arguments, method)
         finally:
             if is_env(source):
                 restore_physics(source.unwrapped)
+                remove_taps(source)

@@ -33,7 +33,7 @@ class Envelope(StudyResult):
         ranges: The box that was certified, as (low, high) for each parameter; or None.
         certificate: An ordinary certificate of `Vary(env, ranges)`, or None.
         riskiest_tenth: In the tenth of the box that the search expected to be riskiest, the episodes that failed and
-            all episodes. It is measured, and not guaranteed.
+            all episodes. It is measured, and not guaranteed. None if the search could not rank the points.
         volume: The box's share of the ranges that were `searched`.
         nominal, at_nominal: The point that the box must hold, and the certificate of the few episodes run there.
         effects: For each parameter, its share of the measured effect on failure.
@@ -163,7 +163,7 @@ def point_in_words(point: Mapping[str, float]) -> str:
 def statements(found: Envelope) -> list[str]:
     """The sentence, and all that must stand beside it."""
     certificate, required = found.certificate, percent(found.at_nominal.required or 0)
-    if certificate is None or found.ranges is None or found.riskiest_tenth is None:
+    if certificate is None or found.ranges is None:
         return [_why_there_is_no_box(found, required), *found.at_nominal.doubts]
     outcome = "succeed" if episode_sentences.speaks_of_success(certificate) else "have no failure"
     where = "Over the whole of the ranges," if found.ranges == found.searched else "With"
@@ -173,11 +173,20 @@ def statements(found: Envelope) -> list[str]:
         f"{percent(certificate.confidence)}, at least {percent(certificate.episode_safety[0])} of episodes "
         f"{outcome}{episode_sentences.within(certificate)}. There, {certificate.n_failed:,} of "
         f"{certificate.n_episodes:,} fresh episodes failed.",
-        "That is an average over those ranges, drawn uniformly, and a corner of them may be far less safe. In their "
-        "riskiest tenth, as the search ranks them, {:,} of {:,} episodes failed".format(*found.riskiest_tenth)
-        + f" ({found.riskiest_tenth[0] / found.riskiest_tenth[1]:.1%}), which is measured and not guaranteed.",
+        f"That is an average over those ranges, drawn uniformly, and a corner of them may be far less safe. "
+        f"{_about_the_riskiest(found)}",
         *cautions,
     ]
+
+
+def _about_the_riskiest(found: Envelope) -> str:
+    if found.riskiest_tenth is None:
+        return "The search could not tell which part of them is riskiest."
+    failed, episodes = found.riskiest_tenth
+    return (
+        f"In their riskiest tenth, as the search ranks them, {failed:,} of {episodes:,} episodes failed "
+        f"({failed / episodes:.1%}), which is measured and not guaranteed."
+    )
 
 
 def _why_there_is_no_box(found: Envelope, required: str) -> str:

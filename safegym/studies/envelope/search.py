@@ -16,7 +16,8 @@ from safegym.methods.episodes import Episodes
 from safegym.methods.estimators.failed_episodes import Failure
 from safegym.problem.problem import ProblemArguments
 from safegym.simulators.makers import is_env
-from safegym.simulators.parameter_trials import PARAMETERS_KEY
+from safegym.simulators.parameter_trials import PARAMETERS_KEY, TrialFindings
+from safegym.simulators.resolving import open_problem
 from safegym.simulators.vary import Checked, Ranges, Vary
 from safegym.stats.binomial import complement
 from safegym.studies.envelope.result import Envelope
@@ -42,8 +43,8 @@ _KEPT_FAILURES = 200
 class _NearTheNominal(Checked):
     """Draws at a random radius from the nominal point, since uniform draws may all fail."""
 
-    def __init__(self, env: Any, ranges: Ranges, nominal: Mapping[str, float]) -> None:
-        super().__init__(env, ranges)
+    def __init__(self, env: Any, ranges: Ranges, findings: TrialFindings, nominal: Mapping[str, float]) -> None:
+        super().__init__(env, ranges, findings)
         self._nominal = nominal
 
     def _draw(self, shares: Array, spare: float) -> dict[str, float]:
@@ -52,7 +53,7 @@ class _NearTheNominal(Checked):
         return {name: round(value) if self.counts(name) else float(value) for name, value in near.items()}
 
 
-def space_of(env: Any, ranges: Ranges, nominal: Mapping[str, float] | None) -> Space:
+def space_of(env: Any, ranges: Ranges, nominal: Mapping[str, float] | None) -> tuple[Space, TrialFindings]:
     """Check that the parameters exist and take effect, and find the nominal point."""
     varied = Vary(env, ranges)
     if not is_env(env):
@@ -68,14 +69,21 @@ def space_of(env: Any, ranges: Ranges, nominal: Mapping[str, float] | None) -> S
         if not low <= value <= high or (varied.counts(name) and value != int(value)):
             raise ArgumentError(f"The nominal {name}={value:g} is none of its values from {low:g} to {high:g}.")
         point[name] = value
-    return Space.of(ranges, point, [varied.counts(name) for name in ranges])
+    return Space.of(ranges, point, [varied.counts(name) for name in ranges]), varied.findings
 
 
 class _Search:
     """The stages of one envelope, each a trial on its own seeds."""
 
     def __init__(
-        self, study: Study, env: Any, policy: object, space: Space, arguments: ProblemArguments, method: Episodes
+        self,
+        study: Study,
+        env: Any,
+        findings: TrialFindings,
+        policy: object,
+        space: Space,
+        arguments: ProblemArguments,
+        method: Episodes,
     ) -> None:
         assert method.require is not None
         self.study = study
@@ -85,6 +93,7 @@ class _Search:
         self.shortfalls: list[str] = []
         self._models: dict[int, RiskMap] = {}  # by the trials that each has seen
         self._env = env
+        self._findings = findings
         self._policy = policy
         self._arguments = arguments
         self._method = method
@@ -97,7 +106,7 @@ class _Search:
             if share_of_delta is None
             else dataclasses.replace(whole, confidence=1 - share_of_delta * complement(whole.confidence))
         )
-        maker = functools.partial(kind, self._env, self.space.ranges(*map(np.array, box)))
+        maker = functools.partial(kind, self._env, self.space.ranges(*map(np.array, box)), self._findings)
 
         def system() -> tuple[Any, object]:
             return maker() if is_env(self._env) else maker, self._policy  # a live env has no copies
@@ -255,11 +264,30 @@ def _by_name(space: Space, point: Array) -> dict[str, float]:
     }
 
 
+def _riskiest_tenth(risks: Array, failed: Array) -> tuple[int, int] | None:
+    """The failures and the episodes where the model expects most risk. None if it ranks nothing, or ranks wrongly."""
+    riskiest = np.argsort(-risks, kind="stable")[: math.ceil(len(risks) / 10)]
+    if risks[riskiest].min() <= risks.min() or failed[riskiest].mean() < failed.mean():
+        return None
+    return int(failed[riskiest].sum()), len(riskiest)
+
+
 def run_envelope(
-    study: Study, env: Any, policy: object, space: Space, arguments: ProblemArguments, method: Episodes
+    study: Study,
+    env: Any,
+    findings: TrialFindings,
+    policy: object,
+    space: Space,
+    arguments: ProblemArguments,
+    method: Episodes,
 ) -> Envelope:
     """Search for a box, and certify it. `method` has the confidence of the whole study, and the requirement."""
-    search, last = _Search(study, env, policy, space, arguments, method), None
+    search = _Search(study, env, findings, policy, space, arguments, method)
+    last = None
+    if findings.without_effect:  # opening the problem tries those parameters under the policy, over their whole ranges
+        maker = functools.partial(Checked, env, space.ranges(space.low, space.high), findings)
+        with open_problem(maker, policy, arguments | {"whole_episodes": True}) as live:
+            study.spend(live.trial_steps, 0)
     at_nominal = search.try_the_nominal_point()
     if at_nominal.requirement != "missed" and search.can_afford_a_box():
         try:
@@ -270,12 +298,11 @@ def run_envelope(
     found: dict[str, Any] = {"ranges": None, "certificate": None, "riskiest_tenth": None, "volume": 0.0}
     if last and last[1].requirement == "met":
         trial, certificate, model = last
-        riskiest = np.argsort(-model.risk(search.points_of(trial)), kind="stable")[: math.ceil(len(trial) / 10)]
         ranges = certificate.provenance["ranges"]
         found = {
             "ranges": ranges,
             "certificate": certificate,
-            "riskiest_tenth": (int(trial.maybe_failed[riskiest].sum()), len(riskiest)),
+            "riskiest_tenth": _riskiest_tenth(model.risk(search.points_of(trial)), trial.maybe_failed),
             "volume": space.volume(*np.array(list(ranges.values())).T),
         }
     return Envelope(
