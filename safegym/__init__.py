@@ -18,12 +18,14 @@ from safegym.methods.paper.rbc import RBC1, RBC2
 from safegym.methods.paper.sbc import SBC
 from safegym.policies.pid import PID
 from safegym.policies.sb3.model import SB3Policy
+from safegym.problem.measures import Measure
 from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, Region
 from safegym.report.replay import replay
 from safegym.simulators.adapters import register_adapter
 from safegym.simulators.makers import load_plugins as _load_plugins
 from safegym.simulators.vary import Vary
 from safegym.studies.choose.api import choose
+from safegym.studies.choose.logged import choose_data
 from safegym.studies.choose.result import Choice
 from safegym.studies.envelope.api import envelope
 from safegym.studies.envelope.result import Envelope
@@ -49,6 +51,7 @@ __all__ = [
     "EpisodeCertificate",
     "Episodes",
     "Exact",
+    "Measure",
     "NotTerminated",
     "ObservationNoise",
     "PACSafetyWrapper",
@@ -65,6 +68,7 @@ __all__ = [
     "certify_data",
     "check",
     "choose",
+    "choose_data",
     "collect",
     "compare",
     "envelope",

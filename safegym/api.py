@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from safegym.certificates.auditing import audit_episodes, audit_states
+from safegym.certificates.auditing import audit_episodes, audit_log, audit_states
 from safegym.certificates.audits import Audit
 from safegym.certificates.base import Certificate, checked_certificate
 from safegym.certificates.collecting import collect_draws, collect_episodes
@@ -14,12 +14,14 @@ from safegym.certificates.state_runs import certify_states
 from safegym.draws.run import DrawRun
 from safegym.errors import ArgumentError
 from safegym.logs.columns import Layout
-from safegym.logs.sources import open_log
+from safegym.logs.selecting import checked_where
+from safegym.logs.sources import LogQuestion, open_log
 from safegym.logs.writer import check_target
 from safegym.methods import checked_method
 from safegym.methods.base import Method, StateMethod
 from safegym.methods.episodes import Episodes
 from safegym.problem.conditions import ConditionLike, Unsafe
+from safegym.problem.measures import Measures
 from safegym.problem.problem import ProblemArguments
 from safegym.problem.rule import FailureRule
 from safegym.problem.sets import Box, SafeSet
@@ -42,6 +44,7 @@ def certify(
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
+    measures: Measures | None = None,
     endings: str | None = None,
     features: Callable[..., Any] | None = None,
     method: Method | None = None,
@@ -68,6 +71,8 @@ def certify(
         unsafe: A step also fails if this holds: text such as `"info.cost > 0"`, a function of the step, or
             a mapping from the names of kinds to those. If nothing says what fails, the env's known condition does.
         success: An episode in which this never holds fails at its last step.
+        measures: A mapping from names to numbers to bound: each a `Measure`, text such as `"total(info.cost)"`, or a
+            function of the last step. An episode then runs on past its first failure, and `unsafe` may be left out.
         endings: `"safe"` or `"unsafe"` says what a termination is that neither of those calls a failure.
         features: A function of `(obs, info)` that gives the state, in place of the env's or the observation.
         method: None means `Episodes()`, or `Calibrated()` where there is a bounded safe set or `states`.
@@ -105,6 +110,7 @@ def certify(
         safe_set=safe_set,
         unsafe=unsafe,
         success=success,
+        measures=measures,
         endings=endings,
         features=features,
         states=states,
@@ -129,6 +135,7 @@ def check(
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
+    measures: Measures | None = None,
     endings: str | None = None,
     features: Callable[..., Any] | None = None,
     states: Any = None,
@@ -146,7 +153,7 @@ def check(
     """Run the checks of a certification on a few steps or episodes, and say what they found. A failed one raises.
 
     Args:
-        env, policy, safe_set, unsafe, success, endings, features, states, horizon: As in `certify`.
+        env, policy, safe_set, unsafe, success, measures, endings, features, states, horizon: As in `certify`.
         seed, memory, independent: As in `certify`.
         workers, executor, run_dir, progress, copies, timeout: As in `certify`, so that one set of arguments serves
             both. The checks run in this process, and write no folder.
@@ -163,6 +170,7 @@ def check(
         safe_set=safe_set,
         unsafe=unsafe,
         success=success,
+        measures=measures,
         endings=endings,
         features=features,
         states=states,
@@ -180,13 +188,15 @@ def load(
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
+    measures: Measures | None = None,
     features: Callable[..., Any] | None = None,
 ) -> Any:
-    """Read a `Certificate`, a `Choice` or an `Envelope`. No code is run.
+    """Read a `Certificate`, or the result of a study. No code is run.
 
     Args:
         path: A file from the `save` of any of them.
-        safe_set, unsafe, success, features: A file cannot hold functions, so give those that it was made with again.
+        safe_set, unsafe, success, measures, features: A file cannot hold functions, so give those that it was made
+            with again.
 
     Returns:
         The result, of the class that was saved.
@@ -197,7 +207,7 @@ def load(
         >>> safegym.load("lotka.json") == certificate
         True
     """
-    return read_result(path, safe_set=safe_set, unsafe=unsafe, features=features, success=success)
+    return read_result(path, safe_set=safe_set, unsafe=unsafe, features=features, success=success, measures=measures)
 
 
 def certify_data(
@@ -206,8 +216,10 @@ def certify_data(
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
+    measures: Measures | None = None,
     endings: str | None = None,
     method: Method | None = None,
+    where: str | None = None,
     horizon: int | None = None,
     seed: int | None = None,
     state_columns: Sequence[str] | None = None,
@@ -222,8 +234,10 @@ def certify_data(
     Args:
         path: A CSV, JSON Lines, NPZ, Parquet, xlsx, MATLAB or HDF5 file; a folder or a pattern of such files; a
             Minari dataset; a pandas DataFrame; a mapping of arrays; or an SB3 replay buffer, or the model that has it.
-        safe_set, unsafe, success, endings: As in `certify`, and may name columns. None takes those of a `collect` file.
+        safe_set, unsafe, success, measures, endings: As in `certify`, and may name columns. None takes those of a
+            `collect` file.
         method: None means `Episodes()` for a time series, and `Calibrated()` for transitions. All rows are used.
+        where: Text such as `"task == 'lift'"`. Only the episodes for which it holds at their first row count.
         horizon: For `Episodes`, the steps that its short-term risk estimate looks ahead.
         seed: Fixes which rows or episodes go to fitting.
         state_columns: The columns of the state. None takes those with a `next` twin, or else all numbers.
@@ -244,9 +258,9 @@ def certify_data(
     method = checked_method(method)
     seed = checked_seed(seed)
     layout = Layout(state_columns, next_columns, episode_column, rows, time_limit)
-    rule = FailureRule.of(safe_set, unsafe, endings, success)
+    rule = FailureRule.of(safe_set, unsafe, endings, success, measures)
     log = open_log(
-        path, layout, rule, horizon=horizon, whole_episodes=method.takes_episodes, independent=independent, seed=seed
+        path, LogQuestion(layout, rule, seed, checked_where(where), horizon, method.takes_episodes, independent)
     )
     return certify_log(log, method.for_problem(log.whole_episodes, None), seed)
 
@@ -262,6 +276,7 @@ def collect(
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
+    measures: Measures | None = None,
     endings: str | None = None,
     features: Callable[..., Any] | None = None,
     states: Any = None,
@@ -284,7 +299,7 @@ def collect(
         n_states, n_draws: Record `n_draws` successors of each of `n_states` states.
         episodes: Record this many episodes instead, each up to its first failure.
         memory: A file holds the plant's state alone, so draws from set states always start with an `"empty"` memory.
-        safe_set, unsafe, success, endings, features, states, horizon, independent: As in `certify`.
+        safe_set, unsafe, success, measures, endings, features, states, horizon, independent: As in `certify`.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
 
     Returns:
@@ -307,6 +322,7 @@ def collect(
         safe_set=safe_set,
         unsafe=unsafe,
         success=success,
+        measures=measures,
         endings=endings,
         features=features,
         states=states,
@@ -324,9 +340,16 @@ def collect(
 
 def audit(
     certificate: Certificate,
-    env: EnvLike | Sequence[EnvLike],
+    env: EnvLike | Sequence[EnvLike] | None = None,
     policy: object = None,
     *,
+    data: Any = None,
+    where: str | None = None,
+    state_columns: Sequence[str] | None = None,
+    next_columns: Sequence[str] | None = None,
+    episode_column: str | None = None,
+    rows: str | None = None,
+    time_limit: int | None = None,
     n_states: int | None = None,
     n_draws: int = 200,
     episodes: int | None = None,
@@ -334,6 +357,7 @@ def audit(
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
+    measures: Measures | None = None,
     features: Callable[..., Any] | None = None,
     seed: int | None = None,
     workers: int | None = None,
@@ -350,13 +374,16 @@ def audit(
     Args:
         certificate: The certificate to test.
         env, policy: As in `certify`. They may differ from the certificate's, to see whether it carries over.
+        data: A log of recorded episodes, in place of `env`, as in `certify_data`. If its columns have other names than
+            the certificate's condition, state the same failure in their terms, as `unsafe`, `success` or `safe_set`.
+        where, state_columns, next_columns, episode_column, rows, time_limit: As in `certify_data`, for `data`.
         n_states, n_draws: The fresh states, 500 by default, and the draws from each.
         episodes: For a certificate from `Episodes`, the fresh episodes. None takes `n_states`, or else 300.
         states: None takes the certificate's distribution. A function, which no file holds, must be given again.
         memory: None takes the certificate's range of a PID's memory, if it has one, and fills the memory for half of
             the states. A `Box` gives another range, and `"empty"` tests the first step alone.
         independent: As in `certify`.
-        safe_set, unsafe, success, features: Needed only to give a stored certificate its functions again.
+        safe_set, unsafe, success, measures, features: Needed only to give a stored certificate its functions again.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
 
     Returns:
@@ -367,11 +394,22 @@ def audit(
         >>> safegym.audit(certificate, "safegym/LotkaVolterra-v0", seed=1).refuted
         False
     """
-    certificate = with_functions(checked_certificate(certificate), safe_set, unsafe, features, success)
+    certificate = checked_certificate(certificate)
+    layout = Layout(state_columns, next_columns, episode_column, rows, time_limit)
+    if (env is None) == (data is None):
+        raise ArgumentError("Give either an env, to sample it afresh, or data= (--data), a log of recorded episodes.")
+    if data is not None:
+        stated = FailureRule.of(safe_set, unsafe, None, success, measures)
+        question = LogQuestion(layout, stated, checked_seed(seed), checked_where(where), None, True, independent)
+        return audit_log(certificate, data, question)
+    if where is not None or layout != Layout():
+        raise ArgumentError("where=, rows=, time_limit= and the names of columns describe a log. Give data= too.")
+    certificate = with_functions(certificate, safe_set, unsafe, features, success, measures)
     if isinstance(memory, Box) and certificate.filled_memory is None:
         raise ArgumentError(f"This certificate has no bound for a filled memory, so leave out memory={memory}.")
     options = RunOptions(seed, workers, executor, run_dir, progress, copies, timeout)
-    arguments = arguments_of(certificate, states) | {"memory": memory, "independent": independent}
+    arguments = arguments_of(certificate, states, with_measures=True) | {"memory": memory, "independent": independent}
+    assert env is not None
     if arguments["whole_episodes"]:
         count = integer("episodes", episodes or n_states or _AUDITED_EPISODES, 1, 10**6)
         with open_problem(env, policy, arguments, options.timeout) as live:

@@ -8,22 +8,29 @@ import numpy as np
 
 from safegym.certificates.audits import EpisodeAudit, StateAudit
 from safegym.certificates.base import Certificate
+from safegym.certificates.episode_certificate import EpisodeCertificate
 from safegym.certificates.matching import problem_mismatch
+from safegym.certificates.question import rule_of
 from safegym.draws.memory import given_range
 from safegym.draws.run import DrawRun
 from safegym.draws.samples import Source
 from safegym.episodes.describing import cut_at, doubts_about
 from safegym.episodes.plan import Limits
-from safegym.episodes.records import EpisodeRecords
+from safegym.episodes.records import EpisodeRecords, Measured
 from safegym.episodes.stream import EpisodeStream
 from safegym.errors import ArgumentError, warn
+from safegym.logs.episodes import LoggedEpisodes
+from safegym.logs.sources import LogQuestion, open_log
 from safegym.methods.driver import Driver
 from safegym.methods.estimators.band_counts import hits_and_moments
 from safegym.methods.estimators.base import Estimator, Findings, Outcomes, Settings
 from safegym.models.bounds import BandBound
 from safegym.policies.pid import PID
 from safegym.policies.pid_memory import MemoryRange
+from safegym.problem.names import listed, positions_of, without_unit
 from safegym.problem.problem import Problem
+from safegym.problem.provenance import shown_names
+from safegym.problem.rule import FailureRule
 from safegym.problem.sets import Box
 from safegym.runtime.options import RunOptions
 from safegym.simulators.live import LiveEnvs
@@ -95,17 +102,25 @@ def audit_states(
 class _BandHits(Estimator):
     """For each episode and each band of a certificate, its time steps there and those that a failure followed."""
 
+    name = "audit"
+
     certificate: Certificate
+    tests_bands: bool = True
     hits: tuple[Array, ...] = ()
     steps: tuple[Array, ...] = ()
+    measured: tuple[Measured, ...] = ()
 
     def updated(self, records: EpisodeRecords, outcomes: Outcomes) -> Self:
+        measured = (*self.measured, records.measured) if records.measured else ()
         bound = self.certificate._bound
+        if not self.tests_bands:
+            none = np.zeros((len(records), len(self.certificate.bands)), dtype=int)
+            return dataclasses.replace(self, hits=(*self.hits, none), steps=(*self.steps, none), measured=measured)
         assert isinstance(bound, BandBound)
         scores = bound.scores(records.states, self.certificate.safe_set)
         bands = len(bound.edges) - np.searchsorted(bound.edges, scores)
         hits, steps = hits_and_moments(records, bands, len(bound.bounds), self.certificate.horizon)
-        return dataclasses.replace(self, hits=(*self.hits, hits), steps=(*self.steps, steps))
+        return dataclasses.replace(self, hits=(*self.hits, hits), steps=(*self.steps, steps), measured=measured)
 
     def findings(self, outcomes: Outcomes, delta: float) -> Findings:
         certificate = self.certificate
@@ -123,6 +138,13 @@ class _BandHits(Estimator):
             "kinds": {
                 name: [int(np.sum(outcomes.codes & bits[name] != 0)), kind.low, kind.high]
                 for name, kind in certificate.kinds.items()
+                if name in bits
+            },
+            "measures": {
+                measure.name: certificate.measures[measure.name].tested_on(
+                    np.concatenate([part.values[:, place] for part in self.measured])
+                )
+                for place, measure in enumerate(self.settings.rule.measures)
             },
             "hits": hits,
             "moments": steps,
@@ -141,3 +163,56 @@ def audit_episodes(certificate: Certificate, live: LiveEnvs, options: RunOptions
         warn(doubts_about(stream))
     measured = driver.estimator(_BandHits).findings(driver.outcomes, delta=0)
     return EpisodeAudit(**measured, **about, seed=stream.seed, steps=stream.steps, cut_at=cut_at(stream))
+
+
+def _rule_for_a_log(certificate: Certificate, stated: FailureRule) -> FailureRule:
+    """The failure that the user states in a log's terms, or else the certificate's own."""
+    own = rule_of(certificate, with_measures=True)
+    if unknown := [measure.name for measure in stated.measures if measure.name not in certificate.measures]:
+        raise ArgumentError(
+            f"The certificate has no measure {unknown[0]!r}. Its own are: {listed(list(certificate.measures))}."
+        )
+    if stated.is_stated:
+        return stated
+    safe_set = own.safe_set
+    names = certificate.state_names
+    if isinstance(safe_set, Box) and shown_names(certificate.provenance) == list(names):
+        ranges = zip(names, *safe_set.bounds, strict=True)  # a log may have its columns in another order
+        safe_set = Box.of(
+            {without_unit(name): (low, high) for name, low, high in ranges if np.isfinite([low, high]).any()}
+        )
+    return dataclasses.replace(own, safe_set=safe_set, measures=stated.measures)
+
+
+def audit_log(certificate: Certificate, data: Any, question: LogQuestion) -> EpisodeAudit:
+    """Test a certificate on recorded episodes. Of its measures, those are tested that the question states."""
+    if not isinstance(certificate, EpisodeCertificate):
+        raise ArgumentError("Only a certificate from Episodes can be tested on a log. Give an env in place of data=.")
+    log = open_log(data, dataclasses.replace(question, rule=_rule_for_a_log(certificate, question.rule)))
+    source = log.source
+    assert isinstance(source, LoggedEpisodes)
+    names = certificate.state_names
+    same_state = len(names) == len(source.state_names) and all(
+        positions_of(name, source.state_names) == [place] for place, name in enumerate(names)
+    )
+    tests_bands = same_state and not log.provenance["states"].get("has_no_steps")
+    driver = Driver(source, lambda: [_BandHits(Settings.of(source), certificate, tests_bands)])
+    driver.run(Limits())
+    warn(source.doubts)
+    notes = [f"The episodes are those recorded in {log.provenance['states']['file']}.", *source.doubts]
+    notes += log.provenance["unknown_reasons"]
+    if question.rule.is_stated:
+        notes.append(f"In the log, a failure is {log.rule.in_words(source.state_names)}.")
+    if len(certificate.bands) > 1 and not tests_bands:
+        notes.append("The log does not have the certificate's state at each step, so the bands were not tested.")
+    if untested := [name for name in certificate.measures if name not in (one.name for one in log.rule.measures)]:
+        notes.append(f"To test {listed(untested)} too, state them in the log's terms, as measures= (--measure).")
+    return EpisodeAudit(
+        **driver.findings(delta=0),
+        difference=None,
+        certificate_checksum=checksum(certificate.to_dict()),
+        seed=question.seed,
+        steps=0,
+        cut_at=source.cut_at,
+        notes=notes,
+    )

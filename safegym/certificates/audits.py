@@ -3,7 +3,7 @@
 import bisect
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -243,6 +243,17 @@ class EpisodeAudit(Audit):
     n_unknown: int = 0  # of the episodes that are not marked as failed
     kinds: dict[str, list[float]] = dataclasses.field(default_factory=dict)  # each one's count, low and high
     cut_at: int | None = None
+    measures: dict[str, list[float]] = dataclasses.field(default_factory=dict)  # each one's mean and p-value
+    notes: Sequence[str] = ()
+
+    @property
+    def _parts(self) -> int:
+        """Measures take half of the level, if there are any."""
+        return 2 if self.measures else 1
+
+    @property
+    def _measure_p_values(self) -> dict[str, float]:
+        return {name: self._parts * len(self.measures) * p_value for name, (_, p_value) in self.measures.items()}
 
     @property
     def measured(self) -> Array:
@@ -252,14 +263,14 @@ class EpisodeAudit(Audit):
     def _band_p_values(self) -> Array:
         """The bands have half of the level, and the two ends of the interval and the kinds a sixth each."""
         columns = zip(self.hits.T, self.moments.T, 1 - self.bounds, self.most_moments, strict=True)
-        return np.array([exceeds_chance(*column) * 2 * len(self.bounds) for column in columns])
+        return np.array([exceeds_chance(*column) * 2 * self._parts * len(self.bounds) for column in columns])
 
     @property
     def contradicted(self) -> Array:
         return np.asarray(self._band_p_values <= _LEVEL)
 
     def _p_value_of(self, hits: float, rate: float, tests: int = 1) -> float:
-        return float(6 * tests * _at_least(int(hits), len(self.failed), rate))
+        return float(6 * self._parts * tests * _at_least(int(hits), len(self.failed), rate))
 
     @property
     def p_value(self) -> float:
@@ -267,11 +278,11 @@ class EpisodeAudit(Audit):
         surely_safe = np.sum(~self.failed) - self.n_unknown
         of_interval = [self._p_value_of(self.failed.sum(), 1 - low), self._p_value_of(surely_safe, high)]
         of_kinds = [self._p_value_of(hits, most, len(self.kinds)) for hits, _, most in self.kinds.values()]
-        return float(min(1.0, *of_interval, *of_kinds, *self._band_p_values))
+        return float(min(1.0, *of_interval, *of_kinds, *self._band_p_values, *self._measure_p_values.values()))
 
     @property
     def detectable_rate(self) -> float | None:
-        fewest = _fewest_hits(len(self.failed), 1 - self.episode_safety[0], _LEVEL / 6)
+        fewest = _fewest_hits(len(self.failed), 1 - self.episode_safety[0], _LEVEL / 6 / self._parts)
         return _least_detected(lambda rate: float(_chance_of(fewest, len(self.failed), rate)))
 
     @property
@@ -290,7 +301,8 @@ class EpisodeAudit(Audit):
     @property
     def _is_worse(self) -> bool:
         fails_more = self._too_many(self.failed.sum(), 1 - self.episode_safety[0])
-        return fails_more or bool(self.contradicted.any()) or bool(self._worse_kinds)
+        measures_differ = any(p_value <= _LEVEL for p_value in self._measure_p_values.values())
+        return fails_more or measures_differ or bool(self.contradicted.any()) or bool(self._worse_kinds)
 
     @property
     def is_safer(self) -> bool:
@@ -313,6 +325,10 @@ class EpisodeAudit(Audit):
         for name, (hits, *interval) in self.kinds.items():
             verdict = ", which this contradicts" if name in self._worse_kinds else ""
             lines.append(f"{name}: {int(hits):,} episodes; the certificate says {between(interval)} of all{verdict}.")
+        for name, (mean, _) in self.measures.items():
+            verdict = "contradict" if self._measure_p_values[name] <= _LEVEL else "do not refute"
+            measured_mean = "" if mean is None else f", whose mean is {mean:.4g},"
+            lines.append(f"The values of {name}{measured_mean} {verdict} the bounds on its mean and its quantiles.")
         for bound, measured, moments, wrong in zip(
             self.bounds, self.measured, self.moments.sum(axis=0), self.contradicted, strict=True
         ):
@@ -322,7 +338,7 @@ class EpisodeAudit(Audit):
                     f"The band with the bound {round_down(bound)} measured {round_down(measured)} on "
                     f"{moments:,} time steps{verdict}."
                 )
-        return lines
+        return [*lines, *map(str, self.notes)]
 
 
 def load_audit(path: PathLike, certificate: Certificate) -> Audit:

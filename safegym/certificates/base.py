@@ -13,6 +13,8 @@ from safegym.errors import ArgumentError
 from safegym.methods.estimators.failed_episodes import Failure
 from safegym.methods.estimators.forecast import Band
 from safegym.methods.estimators.kinds import Kind
+from safegym.methods.estimators.measure_bounds import MeasureBounds
+from safegym.methods.estimators.risky_starts import RiskyStart
 from safegym.methods.estimators.warning import EarlyWarning
 from safegym.models.bounds import Bound, in_blocks
 from safegym.problem.provenance import Provenance
@@ -48,6 +50,13 @@ class Certificate(Result):
         requirement: `"met"`, `"missed"` or `"unsettled"`, or None if none was given.
         failures: Up to 200 failed episodes, each with its `seed` and the `step` that failed, which is 0 for a reset.
         kinds: For each named kind of failure, its `n_failed`, and `low` and `high` for the chance that it comes first.
+        measures: For each name in `measures=`, bounds on its `mean`, any `quantile`, its `upper_cvar` and its
+            `lower_cvar`, with its `values`.
+        episodes: Columns with a row for each of the first 100,000 episodes, which `pandas.DataFrame` takes: `seed`
+            (-1 where there is none), `length`, `episode_return`, `failed`, `kind`, `start.NAME`, `parameters.NAME` and
+            the measures. An episode whose outcome is not known has the kind `"unknown"`.
+        risky_starts: Up to four rules on the start and the parameters, the riskiest first. Each has a `condition`,
+            a `share`, `n_episodes`, `n_failed`, and `low` and `high` for the chance of a failure.
         bands: From the safest on, each band's `bound`, its `share` of time steps, and the safety `measured` in it.
         warning: None, or the flag's `lead`, and its rates `caught` and `false_warnings` as (low, high).
         n_states, n_draws: The sample that carries the guarantee.
@@ -104,6 +113,12 @@ class Certificate(Result):
         @property
         def kinds(self) -> Mapping[str, Kind]: ...
         @property
+        def measures(self) -> Mapping[str, MeasureBounds]: ...
+        @property
+        def episodes(self) -> Mapping[str, Array]: ...
+        @property
+        def risky_starts(self) -> Sequence[RiskyStart]: ...
+        @property
         def bands(self) -> Sequence[Band]: ...
         @property
         def warning(self) -> EarlyWarning | None: ...
@@ -127,7 +142,7 @@ class Certificate(Result):
 
     @property
     def _has_a_bound(self) -> bool:
-        """False only after a refusal. The bands of a policy that misses a requirement still hold."""
+        """Whether states have bounds. The bands of a policy that misses a requirement still hold."""
         return True
 
     @property

@@ -14,6 +14,7 @@ from safegym.logs.log import check_count
 from safegym.logs.writer import check_target, episode_rows, write_draws, write_episodes
 from safegym.methods.driver import Driver
 from safegym.methods.estimators.base import Estimator, Outcomes, Settings
+from safegym.methods.estimators.measures import check_values
 from safegym.runtime.options import RunOptions
 from safegym.simulators.live import LiveEnvs
 from safegym.utils.files import PathLike
@@ -28,6 +29,8 @@ class _Rows(Estimator):
     numbers: int = 0
 
     def updated(self, records: EpisodeRecords, outcomes: Outcomes) -> Self:
+        if records.measured:
+            check_values(records, self.settings.rule.measures)
         numbers = self.numbers + records.states.size + len(records) * records.states.shape[1]
         check_count(numbers, "The log")
         return dataclasses.replace(self, parts=(*self.parts, episode_rows(records)), numbers=numbers)

@@ -50,6 +50,7 @@ def _about_a_log(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     }
     options |= {name: states.get(name) for name in ("episode_column", "time_limit")}
     options["rows"] = states.get("row_meaning")
+    options["where"] = states.get("where")
     if states.get("horizon_given"):
         options["horizon"] = certificate.horizon
     words = ["--data", file]
@@ -112,12 +113,19 @@ def _conditions(certificate: Certificate) -> list[str]:
     if rule.success:
         text = rule.success.record.get("text") or record.get("origin", {}).get("success", "MODULE:SUCCESS")
         words.append(f"--success={text}")
+    for name, measure in record.get("measures", {}).items():
+        ends = ":".join("" if measure[key] is None else repr(measure[key]) for key in ("low", "high", "tail"))
+        words.append(f"--measure={name}[{ends}]: {measure['expression'].get('text', 'MODULE:MEASURE')}")
     return words
 
 
 def command_line(name: str, words: list[str], options: Mapping[str, Any]) -> str:
     """A `safegym` command with these words, and a flag for each option that is not None."""
-    flags = [shlex.quote(f"--{key.replace('_', '-')}={value}") for key, value in options.items() if value is not None]
+    flags = []
+    for key, value in options.items():
+        flag = f"--{key.replace('_', '-')}"
+        if value is not None and value is not False:
+            flags.append(flag if value is True else shlex.quote(f"{flag}={value}"))
     lines = (" ".join(flags[first : first + 3]) for first in range(0, len(flags), 3))
     return " \\\n  ".join([shlex.join(["safegym", name, *words]), *lines])
 

@@ -10,11 +10,13 @@ from safegym.certificates.episode_sentences import VOID, within
 from safegym.certificates.phrases import subject
 from safegym.certificates.question import rule_of
 from safegym.errors import ArgumentError
+from safegym.methods.estimators.measure_bounds import MeasureBounds, side_by_side
 from safegym.problem.names import positions_of
 from safegym.problem.steps import FIELDS
 from safegym.problem.syntax import words_in
 from safegym.stats.binomial import complement
 from safegym.stats.rounding import percent, roughly
+from safegym.utils.sections import as_lines
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,15 @@ def _safe_share(certificate: EpisodeCertificate) -> float:
     return 1 - certificate.n_failed / certificate.n_episodes
 
 
+def _measures_like(a: Certificate, b: Certificate) -> dict[str, MeasureBounds]:
+    """The measures of `a` for which `b` has the same name, expression and tail."""
+    own, other = (
+        {one.name: (one.expression.meaning, one.tail) for one in rule_of(certificate, with_measures=True).measures}
+        for certificate in (a, b)
+    )
+    return {name: bounds for name, bounds in a.measures.items() if own[name] == other.get(name)}
+
+
 def _more_episodes(a: EpisodeCertificate, b: EpisodeCertificate) -> int | None:
     """The intervals narrow with the square root of the episodes, and must come to leave a clear gap."""
     riskier, safer = sorted((a, b), key=_safe_share)
@@ -107,6 +118,17 @@ def about_a_regression(name: str, other: str, regression: float, margin: float |
     )
 
 
+def _of_measures_alone(a: Certificate, b: Certificate, margin: float | None) -> Comparison:
+    if margin is not None:
+        raise ArgumentError(f"margin={margin} is about failures, and nothing says what one is. Certify with unsafe=.")
+    confidence = max(0.0, complement(complement(a.confidence) + complement(b.confidence)))
+    lines = [
+        f"No failure was looked for. With confidence {percent(confidence)}, the bounds on both hold.",
+        *as_lines(side_by_side({"a": _measures_like(a, b), "b": b.measures})),
+    ]
+    return Comparison((-1.0, 1.0), None, confidence, None, None, tuple(lines))
+
+
 def compare(a: Certificate, b: Certificate, *, margin: float | None = None) -> Comparison:
     """Bound the difference in episode safety between two certificates from `Episodes`.
 
@@ -138,6 +160,8 @@ def compare(a: Certificate, b: Certificate, *, margin: float | None = None) -> C
             f"The certificates are of different failure conditions or states: in a it is {first}, and in b {second}. "
             "Certify both with one."
         )
+    if not a.is_about_failures:
+        return _of_measures_alone(a, b, margin)
     low, high = a.episode_safety[0] - b.episode_safety[1], a.episode_safety[1] - b.episode_safety[0]
     confidence = max(0.0, complement(complement(a.confidence) + complement(b.confidence)))
     safer = "a" if low > 0 else "b" if high < 0 else None
@@ -174,5 +198,6 @@ def compare(a: Certificate, b: Certificate, *, margin: float | None = None) -> C
         lines.append(
             "Their episodes differ in how they start or in their time limit, which may be the whole difference."
         )
+    lines += as_lines(side_by_side({"a": _measures_like(a, b), "b": b.measures}))
     lines += [doubt for one in (a, b) for doubt in one.doubts]
     return Comparison((low, high), safer, confidence, more, within_margin, tuple(lines))

@@ -1,27 +1,36 @@
 """The certificate of whole episodes."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from safegym.certificates import episode_sentences, page, phrases
 from safegym.certificates.base import Certificate
 from safegym.certificates.commands import repeat_command
+from safegym.certificates.question import rule_of
 from safegym.certificates.result import Summary
 from safegym.methods.episodes import Episodes
 from safegym.methods.estimators import ESTIMATORS
 from safegym.methods.estimators.base import Estimator, Findings, Wording
+from safegym.methods.estimators.episode_table import table_from
 from safegym.methods.estimators.failed_episodes import Failure
 from safegym.methods.estimators.forecast import Band
 from safegym.methods.estimators.forecast_report import approach_picture
 from safegym.methods.estimators.kinds import Kind
+from safegym.methods.estimators.measure_bounds import MeasureBounds
+from safegym.methods.estimators.measures import measure_bounds
+from safegym.methods.estimators.risky_starts import RiskyStart
 from safegym.methods.estimators.warning import EarlyWarning
+from safegym.problem.names import listed
 from safegym.problem.problem import LONGEST_EPISODE
+from safegym.problem.provenance import shown_names
 from safegym.stats.binomial import complement
 from safegym.stats.rounding import roughly, round_down
 from safegym.storage.certificates import episode_details, tells_of_dependence
 from safegym.utils.frozen import Frozen, frozen
 from safegym.utils.sections import Picture, Section, as_lines
+from safegym.utils.validation import Array
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -87,6 +96,39 @@ class EpisodeCertificate(Certificate):
         """The episodes whose outcome is not known. They count against each end of the interval."""
         return self.n_cut_off + self.n_lost
 
+    @functools.cached_property
+    def episodes(self) -> Mapping[str, Array]:
+        stored = self.other_findings.get("episode_table")
+        return Frozen(table_from(stored) if stored else {})
+
+    @functools.cached_property
+    def measures(self) -> Mapping[str, MeasureBounds]:
+        return Frozen(measure_bounds(self.other_findings))
+
+    @property
+    def risky_starts(self) -> Sequence[RiskyStart]:
+        return tuple(map(RiskyStart, self.other_findings.get("risky_starts", ())))
+
+    @property
+    def is_about_failures(self) -> bool:
+        """False if nothing says what a failure is, so that it is about its measures alone."""
+        return "measures" not in self.provenance or rule_of(self).is_stated
+
+    @property
+    def is_a_lower_bound_only(self) -> bool:
+        """Whether all of δ went to the lower bound on a safe episode."""
+        return bool(self.provenance["method"]["settings"].get("lower_bound_only"))
+
+    @property
+    def is_one_look(self) -> bool:
+        """Whether all of δ was spent at one count of episodes, so that no more can be added."""
+        settings = self.provenance["method"]["settings"]
+        return self.is_a_lower_bound_only and (self.provenance["env"] is None or Episodes(**settings).is_one_look)
+
+    @functools.cached_property
+    def _has_a_bound(self) -> bool:
+        return self.is_about_failures and not self.is_a_lower_bound_only
+
     @property
     def required(self) -> float | None:
         """The chance of a safe episode that was asked for, if any."""
@@ -110,11 +152,11 @@ class EpisodeCertificate(Certificate):
     @property
     def more_episodes(self) -> int | None:
         """About how many more episodes would settle an unsettled requirement, if they go on failing as they did."""
-        if self.requirement != "unsettled" or self.is_void:
+        if self.requirement != "unsettled" or self.is_void or self.is_one_look:
             return None
         total = self.n_episodes + self.n_unknown
         delta = complement(self.confidence) / self.provenance.get("chosen_among", 1)
-        method = Episodes(1 - delta, require=self.required)
+        method = Episodes(1 - delta, require=self.required)  # it bets, as any run that may go on does
         needed = method.episodes_to_settle(self.n_failed / total, self.n_unknown / total, total + 1)
         return None if needed is None else roughly(needed - total)
 
@@ -138,7 +180,7 @@ class EpisodeCertificate(Certificate):
             return None
         if low >= required:
             return f"The required {required} is not met, since {episode_sentences.VOID}"
-        reason = "and so is the upper bound" if high < required else "but more episodes might settle it"
+        reason = "and so is the upper bound" if high < required else "but a run of more episodes might settle it"
         return f"The lower bound {round_down(low)} on a safe episode is below the required {required}, {reason}."
 
     def _of_estimators(self) -> tuple[list[type[Estimator]], Findings, Wording]:
@@ -146,9 +188,10 @@ class EpisodeCertificate(Certificate):
         findings = {**vars(self), **self.other_findings}
         wording = Wording(
             within=episode_sentences.within(self),
-            state_names=phrases.shown_names(self),
+            state_names=shown_names(self.provenance),
             has_steps=episode_sentences.has_steps(self),
             only_success=episode_sentences.speaks_of_success(self),
+            has_a_forecast=self._has_a_bound,
         )
         return [kind for kind in ESTIMATORS if kind.name in findings], findings, wording
 
@@ -157,7 +200,7 @@ class EpisodeCertificate(Certificate):
         is_doubted = bool(
             self.doubts or self.steps_covered or self.n_truncated_early or self.provenance.get("replay_caution")
         )
-        mood = page.mood_of(*self.episode_safety, is_doubted or not self.certified)
+        mood = page.mood_of(*self.episode_safety, is_doubted or not (self.certified and self.is_about_failures))
         return Summary(
             title="Safety report",
             subject=phrases.subject(self),
@@ -183,6 +226,8 @@ class EpisodeCertificate(Certificate):
         return [page.limits(episode_sentences.LIMITS), page.repetition(self, command, samples)]
 
     def _picture(self) -> Picture | None:
+        if not self._has_a_bound:
+            return None
         return approach_picture(self.approach) if self.approach else super()._picture()
 
     def __str__(self) -> str:
@@ -198,6 +243,8 @@ class EpisodeCertificate(Certificate):
         return "\n".join(lines)
 
     def __repr__(self) -> str:
+        if not self.is_about_failures:
+            return f"<Certificate: {listed(list(self.measures))} in {self.n_episodes:,} episodes, {self.steps:,} steps>"
         counted = f"{self.n_failed:,} of {self.n_episodes:,} episodes failed"
         unknown = f", {self.n_unknown:,} more unknown" if self.n_unknown else ""
         return f"<Certificate: {counted}{unknown}, bounded by Episodes, horizon {self.horizon}, {self.steps:,} steps>"

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 from safegym.certificates import phrases
 from safegym.certificates.question import rule_of
+from safegym.problem.names import listed
 from safegym.stats.rounding import between, percent, percent_up
 
 if TYPE_CHECKING:
@@ -39,6 +40,11 @@ def speaks_of_success(certificate: EpisodeCertificate) -> bool:
 
 def guarantee(certificate: EpisodeCertificate) -> str:
     """The counts and the interval."""
+    if not certificate.is_about_failures:
+        return (
+            f"{certificate.n_episodes:,} episodes were measured, and no failure was looked for. With confidence "
+            f"{percent(certificate.confidence)}, all bounds on {listed(list(certificate.measures))} hold."
+        )
     states = certificate.provenance["states"]
     starts = "" if states["kind"] in ("initial", "recorded") else f", from {phrases.distribution(certificate)},"
     if speaks_of_success(certificate):
@@ -71,6 +77,8 @@ def why_unsettled(certificate: EpisodeCertificate) -> str:
     """The end of a sentence about a requirement that is neither met nor missed."""
     if certificate.is_void:
         return f"is NOT met, since {VOID}"
+    if certificate.is_one_look:
+        return "is NOT met: the lower bound is below it. All of the confidence is spent, so no episodes can be added."
     if more := certificate.more_episodes:
         return f"is NOT met yet: the lower bound is below it. About {more:,} more episodes would settle it."
     return "is NOT met yet: the lower bound is below it. At these rates, more episodes would not settle it."
@@ -130,19 +138,22 @@ def about_endings(certificate: EpisodeCertificate) -> list[str]:
 def cautions(certificate: EpisodeCertificate) -> list[str]:
     """What else a reader must know."""
     found = about_endings(certificate)
-    if certificate.n_finished and not speaks_of_success(certificate):
+    if certificate.n_finished and certificate.is_about_failures and not speaks_of_success(certificate):
         found.append(f"{certificate.n_finished:,} episodes terminated with no failure, and count as safe.")
     if certificate.n_unsafe_starts:
         found.append(f"{certificate.n_unsafe_starts:,} of the failed episodes were unsafe from their start.")
     stop = {"interrupt": "Ctrl-C stopped the run", "requirement": "The run stopped once the requirement was settled"}
-    if certificate.stopped_by in stop:
+    if certificate.stopped_by in stop and certificate.is_one_look:
+        found.append(f"{stop[certificate.stopped_by]}, so the episodes that were not run count as failed.")
+    elif certificate.stopped_by in stop:
         found.append(f"{stop[certificate.stopped_by]}. The statements hold for any number of episodes.")
-    if has_steps(certificate) and not certificate.state_names:
+    has_a_forecast = has_steps(certificate) and certificate._has_a_bound
+    if has_a_forecast and not certificate.state_names:
         found.append(
             "The observation has no usable numbers, so there is no short-term risk estimate. For one, pass "
             "features=, a function from (obs, info) to a few numbers (--features)."
         )
-    elif has_steps(certificate) and len(certificate.bands) == 1 and certificate.n_failed:
+    elif has_a_forecast and len(certificate.bands) == 1 and certificate.n_failed:
         found.append("The first episodes showed too little to tell risky states from safe ones, so there is one band.")
     found += phrases.notes(certificate)
     if optimisations := certificate.provenance.get("shortcuts"):
@@ -152,6 +163,8 @@ def cautions(certificate: EpisodeCertificate) -> list[str]:
 
 def headline(certificate: EpisodeCertificate, poor: float) -> str:
     """The one figure that a reviewer takes away: the lower bound, or the upper one if even that is `poor`."""
+    if not certificate.is_about_failures:
+        return f"Bounds on {listed(list(certificate.measures))}, and none on failures"
     least, most = certificate.episode_safety
     share = f"At least {percent(least)}" if most >= poor else f"At most {percent_up(most)}"
     outcome = "succeed" if speaks_of_success(certificate) else "are safe"

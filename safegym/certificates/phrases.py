@@ -13,7 +13,11 @@ def subject(certificate: Certificate) -> str:
     """What the certificate is about."""
     record = certificate.provenance
     if record["env"] is None:
-        return f"the {'episodes' if certificate.episode_safety else 'transitions'} in {record['states']['file']}"
+        states = record["states"]
+        selected = [f"`{states['where']}`"] if "where" in states else []
+        selected += [" = ".join(states["group"])] if "group" in states else []
+        which = f" with {' and '.join(selected)}" if selected else ""
+        return f"the {'episodes' if certificate.episode_safety else 'transitions'} in {states['file']}{which}"
     policy = record["policy"]["name"]
     if policy in ("policy", "<lambda>"):
         policy = "the given policy"
@@ -25,6 +29,8 @@ def subject(certificate: Certificate) -> str:
 
 def failure(certificate: Certificate) -> str:
     """What a failure is, and who said so."""
+    if "measures" in certificate.provenance and not rule_of(certificate).is_stated:
+        return "Nothing says what a failure is, so this says nothing of safety; unsafe= would."
     known = certificate.provenance.get("known_condition")
     whose = f" That is the known condition of {known}; unsafe= states another." if known else ""
     return f"A failure is {rule_of(certificate).in_words(certificate.state_names)}.{whose}"
@@ -34,7 +40,9 @@ def settings(certificate: Certificate) -> str:
     """The method's settings, as the call that would make it."""
     record = certificate.provenance
     method = record["method"]
-    given = ", ".join(f"{name}={value!r}" for name, value in method["settings"].items() if value is not None)
+    given = ", ".join(
+        f"{name}={value!r}" for name, value in method["settings"].items() if value is not None and value is not False
+    )
     line = f"Settings: {method['name']}({given})."
     if from_the_paper := record.get("origin", {}).get("paper_settings"):
         line += f" The command line took {', '.join(from_the_paper)} from the paper's settings for this env."
@@ -86,13 +94,3 @@ def ranges(named: Mapping[str, Sequence[float]]) -> str:
         return f"at {low:.6g}" if low == high else f"from {low:.6g} to {high:.6g}{whole}"
 
     return ", ".join(f"{name} {in_words(*ends)}" for name, ends in named.items())
-
-
-def shown_names(certificate: Certificate) -> list[str]:
-    """The coordinates as the env names them; one that it does not name as a condition would index it."""
-    record = certificate.provenance
-    if record["env"] is None or record["env"]["id"].startswith("safegym/"):  # those do call theirs x1, x2 and so on
-        return list(certificate.state_names)
-    array = "obs" if record.get("features") == "observation" else "state"
-    names = enumerate(certificate.state_names)
-    return [f"{array}[{index}]" if name == f"x{index + 1}" else name for index, name in names]

@@ -14,9 +14,9 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from safegym.certificates.base import Certificate
-from safegym.certificates.phrases import shown_names
 from safegym.errors import ArgumentError
 from safegym.methods.paper.polynomials import box_around
+from safegym.problem.provenance import shown_names
 from safegym.utils.drawing import drawable
 from safegym.utils.validation import Array, integer, show_state, state_rows
 
@@ -148,7 +148,7 @@ def _draw_states(
 
 
 def _annotate(certificate: Certificate, ax: Axes, shown: Sequence[int], at: Array, title: str) -> None:
-    names = [drawable(name, position) for position, name in enumerate(shown_names(certificate))]
+    names = [drawable(name, position) for position, name in enumerate(shown_names(certificate.provenance))]
     # Names are the user's text, so a dollar sign in one must not start mathematics.
     for axis, coordinate in zip((ax.xaxis, ax.yaxis), shown, strict=False):
         axis.set_label_text(textwrap.shorten(names[coordinate], 60), parse_math=False)

@@ -8,15 +8,17 @@ from safegym.certificates.base import Certificate
 from safegym.errors import ArgumentError
 from safegym.introspection.fingerprints import fingerprint
 from safegym.problem.conditions import Condition
+from safegym.problem.measures import measures_of
 from safegym.problem.names import Names, listed
 from safegym.problem.problem import Features, ProblemArguments
 from safegym.problem.rule import FailureRule, conditions_of
 from safegym.problem.sets import checked_set
 
 
-def rule_of(certificate: Certificate) -> FailureRule:
+def rule_of(certificate: Certificate, *, with_measures: bool = False) -> FailureRule:
     """What a failure is in a certificate. A function that was not given again refuses to be evaluated."""
-    return FailureRule.from_record(certificate.safe_set, certificate.provenance, certificate._functions)
+    rule = FailureRule.from_record(certificate.safe_set, certificate.provenance, certificate._functions)
+    return rule if with_measures else rule.without_measures()
 
 
 def names_of(certificate: Certificate) -> Names:
@@ -39,7 +41,7 @@ def features_of(certificate: Certificate) -> Features:
     return certificate._features
 
 
-def arguments_of(certificate: Certificate, states: Any = None) -> ProblemArguments:
+def arguments_of(certificate: Certificate, states: Any = None, *, with_measures: bool = False) -> ProblemArguments:
     """What a certificate's problem asks. `states` replaces its own."""
     recorded = certificate.provenance["states"]
     whole_episodes = certificate.episode_safety is not None
@@ -55,13 +57,18 @@ def arguments_of(certificate: Certificate, states: Any = None) -> ProblemArgumen
         states=states,
         horizon=certificate.horizon,
         whole_episodes=whole_episodes,
-        rule=rule_of(certificate),
+        rule=rule_of(certificate, with_measures=with_measures),
         read_as=features_of(certificate),
     )
 
 
 def with_functions(
-    certificate: Certificate, safe_set: Any = None, unsafe: Any = None, features: Any = None, success: Any = None
+    certificate: Certificate,
+    safe_set: Any = None,
+    unsafe: Any = None,
+    features: Any = None,
+    success: Any = None,
+    measures: Any = None,
 ) -> Certificate:
     """The certificate with its own safe set, conditions or features given again, which brings back their code."""
     if safe_set is not None and safe_set is not certificate.safe_set:
@@ -76,7 +83,12 @@ def with_functions(
                 "Pass safe_set=certificate.safe_set, or certify this set."
             )
         certificate = dataclasses.replace(certificate, safe_set=safe_set)
-    rule = rule_of(certificate)
+    rule = rule_of(certificate, with_measures=True)
+    if measures is not None:
+        given_measures = tuple(measure.expression for measure in measures_of(measures))
+        names = {expression.kind for expression in given_measures}
+        own_measures = tuple(measure.expression for measure in rule.measures if measure.name in names)
+        certificate = _with_conditions(certificate, "measures", given_measures, own_measures)
     if unsafe is not None:
         certificate = _with_conditions(certificate, "unsafe", conditions_of(unsafe), rule.unsafe)
     if success is not None:

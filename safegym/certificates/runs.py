@@ -36,8 +36,8 @@ _CHECKED_STEPS = 600
 
 def certify_episodes(live: LiveEnvs, options: RunOptions, method: Episodes) -> EpisodeCertificate:
     """Run whole episodes of an open problem, and certify them."""
-    # A folder may be extended, so the limits are no part of what it is for.
-    with EpisodeStream(live, options, {"name": "Episodes", "confidence": method.confidence}) as stream:
+    method.check(live.problem.rule)  # before a folder is claimed
+    with EpisodeStream(live, options, method.purpose) as stream:
         driver = method.driver(stream, lambda: rng_for(stream.seed, "method"))
         driver.run(method.limits, is_settled=method.is_settled)
         return certificate_of_a_stream(stream, driver, method, method.delta)
@@ -78,8 +78,8 @@ def _check_draws(live: LiveEnvs, options: RunOptions) -> tuple[list[str], int]:
     return findings, live.trial_steps
 
 
-def certify_log(log: OpenLog, method: Method, seed: int) -> Certificate:
-    """Apply a method to an open log."""
+def certify_log(log: OpenLog, method: Method, seed: int, delta: float | None = None) -> Certificate:
+    """Apply a method to an open log. In a study, `delta` is the part of the method's own that this log gets."""
     source = log.source
     origin = Origin(method, log.rule, "env", log.provenance, log.counts.get("steps", 0), seed)
     with single_threaded():
@@ -89,7 +89,7 @@ def certify_log(log: OpenLog, method: Method, seed: int) -> Certificate:
                 raise ArgumentError("All of a log's episodes are used, so leave out budget, episodes and seconds.")
             driver = method.driver(source, lambda: rng_for(seed, "method"))
             driver.run(method.limits)
-            findings = driver.findings(method.delta)
+            findings = driver.findings(delta or method.delta)
             return episode_certificate(
                 findings, origin, stopped_by=driver.stopped_by, doubts=source.doubts, cut_at=source.cut_at
             )

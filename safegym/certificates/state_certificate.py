@@ -60,8 +60,8 @@ class StateCertificate(Certificate):
     filled_memory: "StateCertificate | None" = None
 
     episode_safety = requirement = warning = None
-    failures = bands = ()
-    kinds = Frozen()
+    failures = bands = risky_starts = ()
+    kinds = measures = episodes = Frozen()
     n_unknown = 0
 
     def __post_init__(self) -> None:

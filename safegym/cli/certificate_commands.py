@@ -16,7 +16,7 @@ from safegym.cli import flags
 from safegym.cli import options as shared
 from safegym.cli.flags import text_option
 from safegym.cli.options import Options
-from safegym.cli.sampling_commands import certify_env
+from safegym.cli.sampling_commands import DATA_ONLY, ENV_ONLY, certify_env, refuse
 from safegym.errors import ArgumentError
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import make
@@ -30,7 +30,7 @@ def _certificate_in(result: Any, file: str) -> Certificate:
     """The certificate that a file's result is or holds."""
     certificate = result if isinstance(result, Certificate) else result.certificate
     if certificate is None:
-        raise ArgumentError(f"{file} is an envelope with no certified box, so it holds no certificate to use.")
+        raise ArgumentError(f"{file} is a study that certified nothing, so it holds no certificate to use.")
     return certificate
 
 
@@ -116,6 +116,23 @@ def _remarks(record: Options, certificate: Certificate) -> str:
     return "".join(remark for remark, applies in remarks.items() if applies)
 
 
+def _audit_an_env(options: Options) -> Any:
+    refuse(options, DATA_ONLY, "describes a --data file")
+    certificate = _load(options)
+    sizes = shared.given(options, "n_states", "n_draws", "episodes", "independent")
+    env, policy = shared.system_from(options)
+    asked = {"states": shared.states_from(options), "memory": shared.memory_from(options)}
+    with shared.running(options) as running:
+        return safegym.audit(certificate, env, policy, **asked, **sizes, **running)
+
+
+def _audit_a_log(options: Options) -> Any:
+    refuse(options, (*ENV_ONLY, "n_states", "n_draws"), "has no effect on recorded data")
+    certificate = _certificate_in(safegym.load(options["certificate"]), options["certificate"])
+    settings = shared.given(options, "data", "where", "seed", "independent") | shared.layout_arguments(options)
+    return safegym.audit(certificate, **shared.failure_from(options), **settings)
+
+
 @click.command()
 @click.argument("certificate")
 @click.argument("env", required=False)
@@ -128,19 +145,14 @@ def _remarks(record: Options, certificate: Certificate) -> str:
 @flags.failure_flags
 @flags.env_flags
 @flags.states_flag
+@flags.data_flags
 @flags.running_flags
 def audit(**options: Any) -> int:
-    """Test CERTIFICATE on fresh samples of the env that it names, or of ENV. Exits with 1 unless it passes."""
-    certificate = _load(options)
+    """Test CERTIFICATE on fresh samples of its env or of ENV, or on a log. Exits with 1 unless it passes."""
     if options["out"] is not None:
-        check_writable(options["out"], apart_from=(options["certificate"], options["policy"], options["vecnormalize"]))
-    sizes = shared.given(options, "n_states", "n_draws", "episodes")
-    env, policy = shared.system_from(options)
-    with shared.running(options) as running:
-        asked = {"states": shared.states_from(options), "memory": shared.memory_from(options)}
-        result: Any = safegym.audit(
-            certificate, env, policy, **asked, independent=options["independent"], **sizes, **running
-        )
+        inputs = options["certificate"], options["policy"], options["vecnormalize"], options["data"]
+        check_writable(options["out"], apart_from=inputs)
+    result = _audit_a_log(options) if options["data"] else _audit_an_env(options)
     figures = {
         name: getattr(result, name)
         for name in (
@@ -194,6 +206,8 @@ def report(**options: Any) -> None:
 @click.argument("env", required=False)
 @text_option("--failure", "N", "Which of the certificate's failed episodes to run. From 0 to 199.", "0", type=int)
 @text_option("--kind", "NAME", "Count only the failures of this kind.", "all failures")
+@text_option("--worst", "MEASURE", "Run the episode with the lowest value of this measure.", "a failure")
+@text_option("--best", "MEASURE", "Run the episode with the highest value of this measure.", "a failure")
 @text_option("--video", "FILE", "Write a GIF with the live bound drawn on it.", "no video")
 @flags.json_flag
 @flags.policy_flags
@@ -202,28 +216,31 @@ def report(**options: Any) -> None:
 def replay(**options: Any) -> int:
     """Run a failed episode of CERTIFICATE again, in the env that it names or in ENV. Exits with 1 if it is safe now."""
     replayed = safegym.load(options["certificate"], **shared.failure_from(options))
-    if isinstance(replayed, safegym.Envelope):
-        certificate: Certificate = replayed.at_nominal
-        _take_its_env(certificate, options)
-    else:
-        replayed = certificate = _load(options)
+    certificate = replayed.summary().certificate
+    which = shared.given(options, "failure", "kind", "worst", "best", "video")
     if options["video"] is not None:
         check_writable(
             options["video"], apart_from=(options["certificate"], options["policy"], options["vecnormalize"])
         )
-    (maker, *_), policy = shared.system_from(options)
-    result = safegym.replay(replayed, maker, policy, **shared.given(options, "failure", "kind", "video"))
+    if certificate.provenance.get("route", "batched") == "batched" and not options["env"]:  # a log, or a batched env
+        result = safegym.replay(replayed, **which)
+    else:
+        if isinstance(replayed, safegym.Envelope):
+            _take_its_env(certificate, options)
+        else:
+            _load(options)
+        (maker, *_), policy = shared.system_from(options)
+        result = safegym.replay(replayed, maker, policy, **which)
     if options["as_json"]:
-        click.echo(
-            json.dumps({"failed": result.failed, "states": result.states.tolist(), "bounds": result.bounds.tolist()})
-        )
-    elif replayed is not certificate:  # an envelope has no bound for these states
+        figures = {"failed": result.failed, "states": result.states.tolist(), "bounds": result.bounds.tolist()}
+        click.echo(json.dumps(figures | {"value": result.value, "stored": result.stored}))
+    elif isinstance(replayed, safegym.Envelope) or result.stored:  # an envelope has no bound for these states
         click.echo(result)
     else:
         click.echo(f"{result}\n")
         rows = [(state, bound, "") for state, bound in zip(result.states, result.bounds, strict=True)]
         _print_moments(rows, max(0, len(rows) - certificate.horizon - 6))
-    return 0 if result.failed else 1
+    return 0 if result.failed or result.value is not None else 1
 
 
 @click.command()

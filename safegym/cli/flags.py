@@ -23,6 +23,7 @@ SETTINGS = {
     "seconds": "The most time to spend on episodes. Above 0.",
     "false_warnings": f"The share of safe episodes in which the warning is set to rise. {_PROBABILITY}",
     "lead": "The steps by which a warning must come before the failure. From 1 to the horizon. Unset, it is 10.",
+    "lower_bound_only": "Give all of the confidence to the lower bound on a safe episode, and fit nothing.",
     "state_fraction": f"The share of states on which the bound must hold. {_PROBABILITY}",
     "safety": f"The bound to certify for each of those states. {_PROBABILITY}",
     "n_states": "The states to sample. At least 1. Unset, it is the fewest that can succeed.",
@@ -69,6 +70,8 @@ def together(*decorators: Callable[[Any], Any]) -> Callable[[F], F]:
 
 
 def _setting(name: str) -> Callable[[Any], Any]:
+    if any(default is False for default in defaults_of(name).values()):
+        return click.option(flag(name), is_flag=True, default=None, help=f"{SETTINGS[name]} [default: off]")
     defaults = ", ".join(
         f"{'unset' if value is None else value} for {method}" for method, value in defaults_of(name).items()
     )
@@ -82,15 +85,17 @@ def text_option(name: str, metavar: str, meaning: str, default: str, **options: 
 
 _GROUPS = {
     "Options to start with": (
-        "policy unsafe success safe_set data vary require budget report out seed workers candidate margin nominal"
+        "policy unsafe success measure safe_set data by vary require budget report out table "
+        "seed workers candidate margin nominal"
     ),
     "The env and the policy": (
         "env_arg server features states memory endings horizon vecnormalize frame_stack stochastic"
     ),
     "Running": "scheduler run_dir copies timeout progress as_json help",
-    "A log": "rows time_limit state_columns next_columns episode_column",
+    "A log": "where rows time_limit state_columns next_columns episode_column",
     "The method": (
-        "method confidence episodes seconds false_warnings lead state_fraction safety n_states n_draws independent"
+        "method confidence episodes seconds lower_bound_only false_warnings lead state_fraction safety n_states "
+        "n_draws independent"
     ),
 }
 
@@ -139,6 +144,14 @@ failure_flags = together(
         "CONDITION",
         "What must hold at some step of an episode, as in 'info.is_success'; or module:function.",
         "none is needed",
+    ),
+    text_option(
+        "--measure",
+        "'NAME[LOW:HIGH]: TEXT'",
+        "A number to bound, as in 'cost[0:200]: total(info.cost)'. The range may be left out, or have a third part for "
+        "the tail. TEXT may be module:function. Repeat it for more.",
+        "none",
+        multiple=True,
     ),
     text_option(
         "--safe-set",
@@ -253,6 +266,7 @@ data_flags = together(
         "them, or a Minari dataset. ENV then only lends its safe set.",
         "sample ENV",
     ),
+    text_option("--where", "CONDITION", "Keep the log's episodes for which this holds at their first row.", "all"),
     text_option(
         "--rows",
         "[before|after|episode]",
@@ -271,3 +285,4 @@ output_flags = together(
     text_option("--report", "FILE", "Write an HTML page; or Markdown to a .md, and JUnit XML to an .xml.", "none"),
     json_flag,
 )
+table_flag = text_option("--table", "FILE", "Write a CSV file with a row for each episode.", "none")

@@ -19,6 +19,7 @@ from safegym.methods.base import Method
 from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.zoo import open_agent
 from safegym.policies.sb3.zoo_folder import folder_around
+from safegym.problem.measures import Measure
 from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, checked_set
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import EnvMaker, make, maker_for, server_arguments
@@ -27,6 +28,7 @@ from safegym.simulators.vary import Checked, Vary
 Options = dict[str, Any]
 
 _IMPORTABLE = re.compile(r"[^\W\d][\w.]*:[^\W\d][\w.]*")
+_MEASURE = re.compile(r"([^:\[\]]+)(?:\[([^\]]*)\])?\s*:(.+)", re.DOTALL)
 _KIND = re.compile(r"([^:\[\]'\"`]+):(.+)", re.DOTALL)  # a condition has a colon only within brackets or quotes
 
 
@@ -203,13 +205,34 @@ def _unsafe_from(texts: Sequence[str]) -> Any:
     return kinds
 
 
+def _measures_from(texts: Sequence[str]) -> dict[str, Measure] | None:
+    measures = {}
+    for text in texts:
+        match = _MEASURE.fullmatch(text)
+        try:
+            numbers = [float(part) if part.strip() else None for part in (match[2] or ":").split(":")] if match else []
+        except ValueError:
+            numbers = []
+        if match is None or len(numbers) not in (2, 3):
+            raise ArgumentError(f"--measure {text} is not understood: write it as in 'cost[0:200]: total(info.cost)'.")
+        name = match[1].strip()
+        if name in measures:
+            raise ArgumentError(f"--measure names {name} twice. Give each a name of its own.")
+        stated: Options = {
+            key: value for key, value in zip(("low", "high", "tail"), numbers, strict=False) if value is not None
+        }
+        measures[name] = Measure(_condition(match[3].strip(), "--measure"), **stated)
+    return measures or None
+
+
 def failure_from(options: Options) -> Options:
-    """The arguments `safe_set`, `unsafe`, `success` and `features`."""
+    """The arguments `safe_set`, `unsafe`, `success`, `measures` and `features`."""
     success, features = options["success"], options["features"]
     return {
         "safe_set": safe_set_from(options),
         "unsafe": _unsafe_from(options["unsafe"]),
         "success": success and _condition(success, "--success"),
+        "measures": _measures_from(options["measure"]),
         "features": features and _imported(features, "--features"),
     }
 
@@ -273,7 +296,9 @@ def log_failure_from(options: Options) -> tuple[Options, Options | None]:
 
 def method_name(options: Options) -> str | None:
     """The method that is named, or that a setting of its own implies."""
-    return options["method"] or ("episodes" if given(options, "episodes", "seconds") else None)
+    return options["method"] or (
+        "episodes" if given(options, "episodes", "seconds", "lower_bound_only", "table") else None
+    )
 
 
 def method_from(options: Options, paper_settings: Options | None = None, default: str = "calibrated") -> Method:

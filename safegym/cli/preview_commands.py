@@ -14,7 +14,7 @@ from safegym.cli import options as shared
 from safegym.cli.options import Options
 from safegym.errors import ArgumentError
 from safegym.logs.columns import Layout
-from safegym.logs.sources import describe_log
+from safegym.logs.preparing import describe_log
 from safegym.methods.base import StateMethod
 from safegym.problem.problem import ProblemArguments
 from safegym.problem.rule import FailureRule
@@ -159,7 +159,7 @@ def check(**options: Any) -> None:
             click.echo("No --policy was given, so the actions are random.")
             policy = RandomActions(env_attribute(env, "single_action_space") or env.action_space)
         rule = stated_rule(env, cast(ProblemArguments, question))
-        if not rule.is_stated and known_condition(base_of(env)) is None:
+        if not (rule.is_stated or rule.measures) and known_condition(base_of(env)) is None:
             click.echo("No --unsafe or --safe-set was given, so for this check a termination is a failure.")
             question["endings"] = "unsafe"
     click.echo(safegym.check(maker, policy, **question, seed=options["seed"]))

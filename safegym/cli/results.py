@@ -12,6 +12,7 @@ from safegym.cli.options import Options
 from safegym.problem.provenance import Provenance
 from safegym.report.replay import failure_frames
 from safegym.utils.files import check_writable
+from safegym.utils.spreadsheets import write_table
 
 C = TypeVar("C", bound=Certificate)
 
@@ -21,10 +22,11 @@ _REPEATED = ("env", "data", "safe_set", "unsafe", "success", "features", "states
 
 
 def check_targets(options: Options, *inputs: Any) -> None:
-    """Refuse a `--out` or a `--report` that cannot be written, before any step is spent."""
-    for target, other in (("out", "report"), ("report", "out")):
-        if options[target] is not None:
-            check_writable(options[target], apart_from=(*inputs, options["vecnormalize"], options[other]))
+    """Refuse a `--out`, a `--report` or a `--table` that cannot be written, before any step is spent."""
+    targets = shared.given(options, "out", "report", "table")
+    for name, target in targets.items():
+        others = [other for other_name, other in targets.items() if other_name != name]
+        check_writable(target, apart_from=(*inputs, options["vecnormalize"], options.get("repair"), *others))
 
 
 def with_origin(certificate: C, options: Options) -> C:
@@ -50,9 +52,11 @@ def frames_of(certificate: Certificate, options: Options) -> Sequence[tuple[int,
 def write(
     result: Any, options: Options, frames: Callable[[], Sequence[tuple[int, Any]]], missed: str | None = None
 ) -> None:
-    """Follow `--out` and `--report`, and say why a requirement was `missed`."""
+    """Follow `--out`, `--table` and `--report`, and say why a requirement was `missed`."""
     if options["out"] is not None:
         result.save(options["out"])
+    if options.get("table") is not None:
+        write_table(options["table"], result.summary().certificate.episodes)
     if options["report"] is not None:
         from safegym.report.files import write_report  # keeps Matplotlib out of other runs
 

@@ -17,8 +17,8 @@ from safegym.errors import ArgumentError
 from safegym.simulators.makers import EnvMaker
 from safegym.utils.validation import probability
 
-_DATA_ONLY = ("state_columns", "next_columns", "episode_column", "rows", "time_limit")
-_ENV_ONLY = (
+DATA_ONLY = ("where", "state_columns", "next_columns", "episode_column", "rows", "time_limit")
+ENV_ONLY = (
     "policy",
     "vecnormalize",
     "frame_stack",
@@ -30,8 +30,12 @@ _ENV_ONLY = (
     "budget",
     "episodes",
     "seconds",
+    "workers",
+    "scheduler",
+    "run_dir",
+    "copies",
+    "timeout",
 )
-_RUN_ONLY = ("workers", "scheduler", "run_dir", "copies", "timeout")
 _HIDDEN_FIELDS = ("bound", "sample_states")
 _EPISODE_FIELDS = (
     "episode_safety",
@@ -42,14 +46,16 @@ _EPISODE_FIELDS = (
     "more_episodes",
     "failures",
     "kinds",
+    "risky_starts",
     "bands",
     "warning",
 )
 
 
-def _refuse(options: Options, names: tuple[str, ...], reason: str) -> None:
+def refuse(options: Options, names: tuple[str, ...], reason: str) -> None:
+    """Refuse the first of these flags that is given."""
     for name in names:
-        if options[name] not in (None, ()) and options[name] is not False:
+        if options.get(name) not in (None, ()) and options[name] is not False:
             raise ArgumentError(f"{flags.flag(name)} {reason}: leave it out.")
 
 
@@ -65,19 +71,21 @@ def certify_env(makers: list[EnvMaker], policy: object, options: Options) -> Cer
 
 
 def _certify_data(options: Options) -> Certificate:
-    _refuse(options, _ENV_ONLY + _RUN_ONLY, "has no effect on recorded data")
+    refuse(options, ENV_ONLY, "has no effect on recorded data")
     failure, paper_settings = shared.log_failure_from(options)
     return safegym.certify_data(
         options["data"],
         method=shared.MethodFromFlags(options, paper_settings),
         **failure,
         **shared.layout_arguments(options),
-        **shared.given(options, "horizon", "seed", "independent"),
+        **shared.given(options, "where", "horizon", "seed", "independent"),
     )
 
 
 def _as_json(certificate: Certificate) -> str:
     shown = {name: value for name, value in certificate.to_dict().items() if name not in _HIDDEN_FIELDS}
+    shown["details"] = {name: value for name, value in shown["details"].items() if name != "episode_table"}
+    shown["measures"] = certificate.details.get("measures", {})
     if filled := shown.get("filled_memory"):
         shown["filled_memory"] = {name: value for name, value in filled.items() if name not in _HIDDEN_FIELDS}
     return json.dumps(
@@ -99,6 +107,7 @@ def _as_json(certificate: Certificate) -> str:
     type=float,
 )
 @flags.output_flags
+@flags.table_flag
 @flags.data_flags
 @flags.running_flags
 @flags.method_flags
@@ -118,10 +127,12 @@ def certify(**options: Any) -> int:
         )
     required = None if options["require"] is None else probability("--require", options["require"])
     results.check_targets(options, options["data"], options["policy"])
+    if options["table"] is not None and shared.method_name(options) not in (None, "episodes"):
+        raise ArgumentError(f"--table lists episodes, and --method {options['method']} runs none. Leave one out.")
     if options["data"]:
         certificate = _certify_data(options)
     else:
-        _refuse(options, _DATA_ONLY, "describes a --data file")
+        refuse(options, DATA_ONLY, "describes a --data file")
         certificate = certify_env(*shared.system_from(options), options)
     certificate = results.with_origin(certificate, options)
     click.echo(_as_json(certificate) if options["as_json"] else certificate)

@@ -13,6 +13,7 @@ from safegym.cli import flags, results
 from safegym.cli import options as shared
 from safegym.cli.flags import text_option
 from safegym.cli.options import Options
+from safegym.cli.sampling_commands import DATA_ONLY, ENV_ONLY, refuse
 from safegym.errors import ArgumentError
 from safegym.report.replay import failure_frames
 from safegym.studies.choose.checkpoints import named_policies
@@ -43,6 +44,38 @@ def _policies(options: Options) -> dict[str, Any]:
     return {policy if shared.is_importable(policy) else name: policy for name, policy in named.items()}
 
 
+def _choose_by_running(options: Options) -> tuple[safegym.Choice, Options]:
+    """The choice, and the options that name its winner."""
+    refuse(options, DATA_ONLY, "describes a --data file")
+    policies = _policies(options)
+    results.check_targets(options, *policies.values())
+    systems = {
+        name: LazySystem(policy, functools.partial(shared.system_from, options | {"policy": policy}))
+        for name, policy in policies.items()
+    }
+    is_zoo = any(shared.names_an_agent(options | {"policy": policy}) for policy in policies.values())
+    env = shared.env_makers(options)[0] if options["env"] and not (options["server"] or is_zoo) else None
+    settings = shared.given(options, "confidence", "budget", "episodes", "seconds", "require", "candidate", "margin")
+    with shared.running(options) as running:
+        choice = safegym.choose(env, systems, **settings, **shared.question_from(options), **running)
+    return choice, options | {"policy": policies[choice.best]}
+
+
+def _choose_in_a_log(options: Options) -> safegym.Choice:
+    if not (options["data"] and options["by"]):
+        raise ArgumentError("--data and --by go together: give a log, and the column that names each episode's policy.")
+    refuse(options, ENV_ONLY, "has no effect on recorded data")
+    results.check_targets(options, options["data"])
+    options["env"] = next(iter(options["places"]), None)
+    settings = shared.given(
+        options, "confidence", "require", "candidate", "margin", "where", "horizon", "seed", "independent"
+    )
+    failure, _ = shared.log_failure_from(options)
+    return safegym.choose_data(
+        options["data"], options["by"], **failure, **settings, **shared.layout_arguments(options)
+    )
+
+
 @click.command(cls=flags.Grouped)
 @click.argument("places", metavar="[FOLDER] [ENV]", nargs=-1)
 @text_option("--policy", "PATH", "One policy, as for certify. Repeat it for each.", "those in FOLDER", multiple=True)
@@ -57,6 +90,9 @@ def _policies(options: Options) -> dict[str, Any]:
 @text_option("--candidate", "NAME", "Exit with 1 if this policy is shown to be less safe; see also --margin.", "none")
 @flags.margin_flag
 @flags.output_flags
+@flags.table_flag
+@flags.data_flags
+@text_option("--by", "COLUMN", "The column of --data whose groups are the policies.", "none")
 @flags.running_flags
 def choose(**options: Any) -> int:
     """Find the safest of some policies, with a bound that holds although it was picked.
@@ -65,19 +101,12 @@ def choose(**options: Any) -> int:
     safegym choose logs/ppo/LunarLander-v3_1 --report choice.html
     safegym choose checkpoints CartPole-v1
     safegym choose Hopper-v5 --policy old.zip --policy new.zip --candidate new
+    safegym choose --data trials.csv --by policy --unsafe crashed
     """
-    policies = _policies(options)
-    results.check_targets(options, *policies.values())
-    systems = {
-        name: LazySystem(policy, functools.partial(shared.system_from, options | {"policy": policy}))
-        for name, policy in policies.items()
-    }
-    is_zoo = any(shared.names_an_agent(options | {"policy": policy}) for policy in policies.values())
-    env = shared.env_makers(options)[0] if options["env"] and not (options["server"] or is_zoo) else None
-    settings = shared.given(options, "confidence", "budget", "episodes", "seconds", "require", "candidate", "margin")
-    with shared.running(options) as running:
-        choice = safegym.choose(env, systems, **settings, **shared.question_from(options), **running)
-    winner = options | {"policy": policies[choice.best]}
+    if options["data"] or options["by"]:
+        choice, winner = _choose_in_a_log(options), options
+    else:
+        choice, winner = _choose_by_running(options)
     choice = dataclasses.replace(choice, certificate=results.with_origin(choice.certificate, winner))
     _print(choice, options, episode_safety=choice.certificate.episode_safety, requirement=choice.requirement)
     missed = None

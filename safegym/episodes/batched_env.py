@@ -6,7 +6,7 @@ The k-th episode of slot j has the index k · size + j. In the order of finishin
 import numpy as np
 
 from safegym.episodes.buffer import StepBuffer
-from safegym.episodes.records import EpisodeRecords, Trace
+from safegym.episodes.records import EpisodeRecords, Measured, Trace
 from safegym.episodes.simulator import StepBudget, StepCallback
 from safegym.policies.actor import Actor
 from safegym.policies.base import Policy
@@ -25,6 +25,7 @@ class BatchedSimulator:
     """A `Simulator` for a batched env, or for a single env's native vector env. It serves one call of `run`.
 
     Args:
+        first: The index of the first episode in its run, for messages.
         longest: The steps after which an episode is `truncated`, if the env has not ended it.
         traced: Whether the records keep a `Trace`.
         seeded: Whether each episode follows a seed of its own. If not, the env's generator gives all noise.
@@ -36,6 +37,7 @@ class BatchedSimulator:
         slots: Slots,
         policy: Policy,
         *,
+        first: int,
         longest: int,
         traced: bool,
         seeded: bool = False,
@@ -45,6 +47,7 @@ class BatchedSimulator:
         self._policy = policy
         self._rule = live.problem.rule
         self._activity = live.activity
+        self._first = first
         self._longest = longest
         self._traced = traced
         self._seeded = seeded
@@ -60,6 +63,7 @@ class BatchedSimulator:
         self._rewards = StepBuffer()
         # For each slot:
         self._running = np.zeros(slots.size, dtype=bool)
+        self._undecided = np.zeros(slots.size, dtype=bool) if self._rule.measures else self._running  # no outcome yet
         self._episode = np.arange(slots.size)  # the one that it runs, or will run next
         self._returns_so_far = np.zeros(slots.size)
 
@@ -73,6 +77,8 @@ class BatchedSimulator:
         self._outcomes = np.zeros(count, dtype=np.int64)
         self._returns = np.zeros(count)
         self._flags = np.zeros((count, 2), dtype=bool)
+        self._starts = np.empty((0, 0))
+        self._measured = Measured.blank(count, len(self._rule.measures))
         try:
             while self._unfinished:
                 if self._begin_some(seeds, starts) and not self._running.any():
@@ -100,21 +106,25 @@ class BatchedSimulator:
 
         step.live = step.live_rows().copy()  # it may be `_wanted` itself
         slots = step.live.nonzero()[0]
+        episodes = self._episode[slots]
+        states = step.state[slots]
         if self._states.length:
-            self._states.latest[slots] = step.state[slots]
+            self._states.latest[slots] = states
         else:
             self._states.append(step.state)
+            self._starts = np.zeros((len(seeds), step.state.shape[1]), dtype=step.state.dtype)
             self._last_states = np.zeros((len(seeds) if self._traced else 0, step.state.shape[1]))
-        self._running[slots] = True
+        self._starts[episodes] = states
+        self._running[slots] = self._undecided[slots] = True
         self._wanted[slots] = False
         self._returns_so_far[slots] = 0
-        self._first_times[self._episode[slots]] = self._time
+        self._first_times[episodes] = self._time
         self._actor.restart(slots)
         if self._past:
             self._past.restart(step.live)
         if self._on_step:
             self._on_step(self._episode, step)
-        self._end(*self._rule.at_start.endings_in(step), step)
+        self._conclude(*self._rule.at_start.endings_in(step), step)
         return True
 
     def _step(self) -> None:
@@ -132,7 +142,8 @@ class BatchedSimulator:
         self._states.append(step.state)
         if self._past:
             self._past.add(step)
-        ended, outcomes = self._rule.endings_in(step)
+        step.live = self._undecided
+        decided, outcomes = self._rule.endings_in(step)
         if self._has_margins:
             self._margins.append(self._rule.margins(step))
         if self._traced:
@@ -142,19 +153,47 @@ class BatchedSimulator:
         self._time += 1
         if self._on_step:
             self._on_step(self._episode, step)
-        self._end(ended, outcomes, step)
+        self._conclude(decided, outcomes, step)
+        if self._rule.measures:
+            self._measure(decided, step)
 
-    def _end(self, slots: Array, outcomes: Array, step: Step) -> None:
+    def _conclude(self, slots: Array, outcomes: Array, step: Step) -> None:
+        """Record the outcomes of some slots' episodes. Without measures, that ends them."""
         if len(slots) == 0:
             return
         episodes = self._episode[slots]
         self._last_times[episodes] = self._time
-        self._returns[episodes] = self._returns_so_far[slots]
         self._flags[episodes, 0] = step.terminated[slots]
         self._flags[episodes, 1] = step.truncated[slots]
         if self._traced:
             self._last_states[episodes] = step.state[slots]
         self._outcomes[episodes] = outcomes
+        self._undecided[slots] = False
+        if not self._rule.measures:
+            self._end(slots, episodes)
+
+    def _measure(self, decided: Array, step: Step) -> None:
+        """Read the measures where an episode has just got its outcome, and end those that the env has ended."""
+        measured = self._measured
+        if len(decided):
+            step.live = np.zeros(self._slots.size, dtype=bool)
+            step.live[decided] = True
+            for column, measure in enumerate(self._rule.measures):
+                measured.exposures[self._episode[decided], column] = measure.at_a_failure(step)[decided]
+        step.live = self._running & (step.terminated | step.truncated)
+        slots = step.live.nonzero()[0]
+        if len(slots) == 0:
+            return
+        episodes = self._episode[slots]
+        for column, measure in enumerate(self._rule.measures):
+            values = measure.at_the_end(step, self._first + self._episode)
+            measured.values[episodes, column] = values[slots]
+            measured.unknown[episodes, column] = (np.isnan(values) & step.lost)[slots]
+        measured.steps[episodes] = self._time - self._first_times[episodes]
+        self._end(slots, episodes)
+
+    def _end(self, slots: Array, episodes: Array) -> None:
+        self._returns[episodes] = self._returns_so_far[slots]
         self._running[slots] = False
         next_episodes = episodes + self._slots.size
         self._episode[slots] = next_episodes
@@ -167,6 +206,12 @@ class BatchedSimulator:
         outcomes = self._outcomes[:count]
         lengths = np.where(outcomes == GOES_ON, self._time, self._last_times[:count]) - first_times
         slots = np.arange(count) % self._slots.size
+        measured = None
+        if self._rule.measures:
+            measured = self._measured.rows(slice(count))
+            cut_off = measured.steps == 0
+            outcomes[cut_off] = GOES_ON
+            measured.steps[cut_off] = self._time - first_times[cut_off]
 
         def by_episode(buffer: StepBuffer, width: tuple[int, ...] = ()) -> Array:
             if not buffer.length:
@@ -184,7 +229,15 @@ class BatchedSimulator:
             trace = Trace(actions, by_episode(self._rewards), self._last_states[:count], self._flags[:count])
         states = by_episode(self._states, (0,))
         return EpisodeRecords(
-            states, by_episode(self._margins), lengths, outcomes, self._returns[:count], labels, trace
+            states,
+            by_episode(self._margins),
+            lengths,
+            outcomes,
+            self._returns[:count],
+            labels,
+            trace,
+            self._starts[:count],
+            measured,
         )
 
     def first_truncations(self) -> Array:

@@ -165,7 +165,7 @@ class EpisodeChunk:
                 witness.refuse_shared_memory()
             never_resets = self._never_resets(live, records, budget)
             hides_steps = live.first.hides_steps or any(env.hides_steps for env in envs)
-            info_keys = [condition.info_keys for condition in problem.rule.conditions]
+            info_keys = [expression.info_keys for expression in problem.rule.expressions]
             carried = carried_since(before, live) if before is not None and not budget.interrupted else None
             carried_paths = carried.changed if carried else self.carried
             return ChunkResult(
@@ -202,9 +202,11 @@ class EpisodeChunk:
         if route.twin:
             twin = Twin(envs[0], live.vector_env, min(route.copies, self.count))
             longest = live.time_limit or live.longest_episode
-            return BatchedSimulator(live, twin, policy, longest=longest, traced=True, seeded=True), None
+            return BatchedSimulator(
+                live, twin, policy, first=self.first, longest=longest, traced=True, seeded=True
+            ), None
         if not isinstance(live.first, BatchedEnv):
-            return SeparateEnvs(live, envs, policy, in_waves=route.format_v2), None
+            return SeparateEnvs(live, envs, policy, first=self.first, in_waves=route.format_v2), None
 
         env = live.first
         env.serve(live.problem.rule)
@@ -217,7 +219,7 @@ class EpisodeChunk:
         # The first chunk's last states tell whether the env hides them.
         traced = self.traced or (self.first == 0 and live.problem.rule.reads_the_observation)
         return BatchedSimulator(
-            live, env, policy, longest=live.longest_episode, traced=traced, on_step=witness
+            live, env, policy, first=self.first, longest=live.longest_episode, traced=traced, on_step=witness
         ), witness
 
     def _shared_functions(self, live: LiveEnvs) -> str | None:
@@ -234,7 +236,7 @@ class EpisodeChunk:
             return env.autoresets.never_resets
         if env.autoresets.awaits_a_step and not budget.interrupted and budget.spend(env.size):
             env.step(env.last_action)
-        is_endless = records.lengths >= live.longest_episode
+        is_endless = records.steps >= live.longest_episode
         return env.autoresets.never_resets or bool(is_endless[env.size :].any() and not is_endless[: env.size].any())
 
     def _is_staggered(self, live: LiveEnvs, simulator: Simulator) -> bool:

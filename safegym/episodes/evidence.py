@@ -46,6 +46,7 @@ class Evidence:
         self.replayed: ReplayResult | None = None
         self.policy_carries = False
         self.n_episodes = 0
+        self.n_failed = 0
         self.hides_steps = False
         self._steps = 0
         self._unseen_keys: set[str] | None = None
@@ -59,6 +60,7 @@ class Evidence:
         self.n_episodes += len(records)
         endings = records.endings[: records.whole]  # those that finished after a cut are the short ones
         self._failed.append(episode_failed(endings[~episode_unknown(endings)]))
+        self.n_failed += int(self._failed[-1].sum())
         if records.trace and len(self._returns) < _COMPARED_RETURNS:
             self._returns += np.where(records.trace.flags.any(axis=1), records.returns, np.nan).tolist()
 

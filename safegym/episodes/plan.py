@@ -47,6 +47,7 @@ class RunPlan:
         dropped_steps, forgiven_steps: The steps of the episodes that were dropped, and those that no budget counts.
         replays_differ: Whether an episode went otherwise when the very env that had run it ran it again.
         discarded: How many episodes were dropped where chance played a part in that, and how many of those failed.
+        shares: Each estimator's share of δ. A folder from before these were kept has None.
     """
 
     route: dict[str, Any] | None = None
@@ -59,6 +60,7 @@ class RunPlan:
     forgiven_steps: int = 0
     replays_differ: bool = False
     discarded: tuple[int, int] = (0, 0)
+    shares: dict[str, float] | None = None
 
     def adopt(self, limits: Limits) -> None:
         """Take the limits of this run, and refuse narrower ones than an earlier run's."""
@@ -78,3 +80,11 @@ class RunPlan:
     def fixed_count(self) -> int | None:
         """The number of episodes, if the first run decided that before it saw any. Later runs must keep to that."""
         return Limits(**self.first_limits).fixed_count if self.first_limits else None
+
+    @property
+    def planned_limits(self) -> Limits | None:
+        """The first run's limits, if it was to go on until it met them. The stakes are tuned to those."""
+        if self.shares is None or self.first_limits is None:
+            return None
+        limits = Limits(**self.first_limits)
+        return limits if limits.budget and not limits.may_stop_early else None

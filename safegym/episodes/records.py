@@ -3,12 +3,14 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from safegym.problem.rule import ENDING, GOES_ON
 from safegym.utils.validation import Array
 
+KEPT_FAILURES = 200
 _STEPS_IN_A_PART = 1 << 18
 # The name of each label in a run folder's chunk.
 _STORED_LABELS = {"seed": "seeds", "start": "starts", "slot": "slots"}
@@ -30,6 +32,32 @@ class Trace:
 
 
 @dataclasses.dataclass(frozen=True)
+class Measured:
+    """The measures of some episodes, which ran on past their failures. The last three have a column a measure.
+
+    Attributes:
+        steps: Each episode's, up to its own end.
+        values, exposures: The values at its last step, and at its first failure if that came earlier.
+        unknown: Where a value is not known, since the episode was cut off or its last observation is lost.
+    """
+
+    steps: Array
+    values: Array
+    exposures: Array
+    unknown: Array
+
+    @staticmethod
+    def blank(count: int, n_measures: int) -> "Measured":
+        """Room for episodes of which nothing is known yet."""
+        shape = count, n_measures
+        return Measured(np.zeros(count, dtype=int), np.full(shape, np.nan), np.zeros(shape), np.ones(shape, dtype=bool))
+
+    def rows(self, episodes: Any) -> "Measured":
+        """Those of some of the episodes."""
+        return Measured(*(column[episodes] for column in vars(self).values()))
+
+
+@dataclasses.dataclass(frozen=True)
 class EpisodeRecords:
     """Episodes in order of index, each up to its first failure. A moment is a state at which the policy acted.
 
@@ -37,6 +65,7 @@ class EpisodeRecords:
         states: The state at each moment, episode after episode. Those of a batched env may be in single precision.
         margins: For each moment, how far the step taken there was from failing. NaN where that is not known.
         lengths, outcomes, returns: For each episode, its moments, how and why it ended, and its summed reward.
+        starts: The state that each began at, if it is known.
         labels: For each episode, columns that tell how to find it again, such as its `seed`.
     """
 
@@ -47,6 +76,8 @@ class EpisodeRecords:
     returns: Array
     labels: Mapping[str, Array] = dataclasses.field(default_factory=dict)
     trace: Trace | None = None
+    starts: Array | None = None
+    measured: Measured | None = None
 
     @staticmethod
     def empty() -> "EpisodeRecords":
@@ -61,6 +92,11 @@ class EpisodeRecords:
     def endings(self) -> Array:
         """How each episode ended. `GOES_ON` means that it was cut off."""
         return np.asarray(self.outcomes & ENDING)
+
+    @property
+    def steps(self) -> Array:
+        """The steps that each episode took, with those after its first failure."""
+        return self.measured.steps if self.measured else self.lengths
 
     @property
     def whole(self) -> int:
@@ -85,6 +121,8 @@ class EpisodeRecords:
             self.returns[episodes],
             {name: column[episodes] for name, column in self.labels.items()},
             trace,
+            None if self.starts is None else self.starts[episodes],
+            self.measured and self.measured.rows(episodes),
         )
 
     def parts(self, count: int) -> Iterator["EpisodeRecords"]:
@@ -93,7 +131,9 @@ class EpisodeRecords:
             yield self.part(first, last)
 
     def first_states(self) -> Array:
-        """The state that each episode began at. That of one which failed there is NaN, unless there is a trace."""
+        """The state that each episode began at. An older run folder lacks that of one which failed there."""
+        if self.starts is not None:
+            return self.starts
         starts = np.full((len(self), self.states.shape[1]), np.nan)
         if self.trace:
             starts[:] = self.trace.last_states
@@ -110,6 +150,10 @@ class EpisodeRecords:
         columns = {"states": self.states, "margins": self.margins, "lengths": self.lengths}
         columns |= {"endings": self.outcomes, "returns": self.returns}
         columns |= {_STORED_LABELS.get(name, f"label {name}"): column for name, column in self.labels.items()}
+        if self.starts is not None:
+            columns["first states"] = self.starts
+        if self.measured:
+            columns |= {f"measured {name}": column for name, column in vars(self.measured).items()}
         return columns | (vars(self.trace) if self.trace else {})
 
     @staticmethod
@@ -123,7 +167,13 @@ class EpisodeRecords:
             trace = Trace(columns["actions"], columns["rewards"], columns["last_states"], columns["flags"])
         returns = columns.get("returns", np.full(len(lengths), np.nan))
         outcomes = columns["endings"].astype(np.int64)
-        return EpisodeRecords(columns["states"], columns["margins"], lengths, outcomes, returns, labels, trace)
+        measured = None
+        if "measured steps" in columns:
+            measured = Measured(*(columns[f"measured {field.name}"] for field in dataclasses.fields(Measured)))
+        starts = columns.get("first states")
+        return EpisodeRecords(
+            columns["states"], columns["margins"], lengths, outcomes, returns, labels, trace, starts, measured
+        )
 
 
 def blocks_of(lengths: Array, steps: int) -> Iterator[tuple[int, int]]:

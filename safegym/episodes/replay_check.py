@@ -220,7 +220,8 @@ class ReplayTask:
             env.seeder = None
             live.noise.seed_all(env.env, int(other_noise))
         budget = StepBudget(limit)
-        again = SeparateEnvs(live, [env], policy).run(recorded.labels["seed"], recorded.labels.get("start"), budget)
+        simulator = SeparateEnvs(live, [env], policy, rule=live.problem.rule.without_measures())
+        again = simulator.run(recorded.labels["seed"], recorded.labels.get("start"), budget)
         env.seeder = seeder
         if budget.interrupted:
             raise KeyboardInterrupt

@@ -68,7 +68,7 @@ class Schedule:
         rows = np.arange(len(records))
         # Its chunk, that chunk's size and its row there let an episode be run again among its neighbours.
         places = np.column_stack([np.full(len(rows), chunk.index), np.full(len(rows), chunk.count), rows])
-        self.lengths = self.lengths.plus(records.lengths)
+        self.lengths = self.lengths.plus(records.steps)
         self.n_chunks += 1
         self.next_episode += chunk.count
         return records.with_labels(episode=chunk.first + rows, place=places)

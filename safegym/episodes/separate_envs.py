@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safegym.episodes.records import EpisodeRecords, Trace
+from safegym.episodes.records import EpisodeRecords, Measured, Trace
 from safegym.episodes.simulator import StepBudget, StepCallback
 from safegym.policies.actions import policy_input
 from safegym.policies.actor import Actor
@@ -27,6 +27,9 @@ class Episode:
         slot: Which of the envs runs it.
         states: The start, and the state after each step.
         flags: The last step's `terminated` and `truncated`, once there is an `outcome`.
+        is_over: Whether it takes no more steps. With measures, that may be long after its `outcome`.
+        later_rewards: Those of the steps after its first failure.
+        values, exposures: Those of the measures, at its last step and at its first failure.
     """
 
     def __init__(self, index: int, slot: int, start: Step) -> None:
@@ -39,12 +42,19 @@ class Episode:
         self.margins: list[float] = []
         self.flags = False, False
         self.outcome = GOES_ON
+        self.is_over = False
+        self.later_rewards: list[Any] = []
+        self.values: list[float] = []
+        self.exposures: list[float] = []
+        self.is_lost = False
 
 
 class SeparateEnvs:
     """A `Simulator` that gives the next episode to whichever env is free, and asks the policy about all at once.
 
     Args:
+        rule: One that stands in for the problem's.
+        first: The index of the first episode in its run, for messages.
         in_waves: Whether an env waits for all the others before it begins its next episode.
     """
 
@@ -54,12 +64,15 @@ class SeparateEnvs:
         envs: Sequence[SingleEnv],
         policy: Policy,
         *,
+        rule: FailureRule | None = None,
+        first: int = 0,
         in_waves: bool = False,
         on_step: StepCallback | None = None,
     ) -> None:
         self._envs = envs
         self._policy = policy
-        self._rule = live.problem.rule
+        self._rule = rule or live.problem.rule
+        self._first = first
         self._longest = live.longest_episode
         self._activity = live.activity
         self._in_waves = in_waves
@@ -82,7 +95,7 @@ class SeparateEnvs:
         self, earlier: list[Episode], episodes: list[Episode], seeds: Array, starts: Array | None
     ) -> list[Episode]:
         """Add episodes to `episodes` while an env is free, and return those that are running now."""
-        running = [episode for episode in earlier if episode.outcome == GOES_ON]
+        running = [episode for episode in earlier if not episode.is_over]
         if self._in_waves and running:
             return running
         free = sorted(set(range(len(self._envs))) - {episode.slot for episode in running})
@@ -90,7 +103,7 @@ class SeparateEnvs:
             index = len(episodes)
             episode = self._begin(index, free[0], int(seeds[index]), None if starts is None else starts[index])
             episodes.append(episode)
-            if episode.outcome == GOES_ON:
+            if not episode.is_over:
                 running.append(episode)
                 free.pop(0)
         return running
@@ -105,6 +118,7 @@ class SeparateEnvs:
         if self._on_step:
             self._on_step(index, step)
         episode.outcome = self._rule.outcome_at_start(step)
+        episode.is_over = episode.outcome != GOES_ON and not self._rule.measures
         return episode
 
     def _run_until_one_ends(self, running: list[Episode], budget: StepBudget) -> bool:
@@ -131,22 +145,34 @@ class SeparateEnvs:
     def _record(self, episode: Episode, step: Step) -> bool:
         """Add a step to its episode, and tell whether that is over."""
         rule = self._rule
-        if len(episode.states) >= self._longest and not step.terminated:
+        if len(episode.states) + len(episode.later_rewards) >= self._longest and not step.terminated:
             step.truncated = True
         if past := self._pasts[episode.slot]:
             past.add(step)
-        outcome = rule.outcome(step)
-        if rule.margin:
-            episode.margins.append(rule.margin(step))
-        episode.rewards.append(step.reward)
-        episode.states.append(step.state)
+        if episode.outcome == GOES_ON:
+            outcome = rule.outcome(step)
+            if rule.margin:
+                episode.margins.append(rule.margin(step))
+            episode.rewards.append(step.reward)
+            episode.states.append(step.state)
+            if outcome != GOES_ON:
+                self._conclude(episode, step, outcome)
+        else:
+            episode.later_rewards.append(step.reward)
         if self._on_step:
             self._on_step(episode.index, step)
-        if outcome == GOES_ON:
-            return False
+        if rule.measures and (step.terminated or step.truncated):
+            episode.values = [measure.at_the_end(step, self._first + episode.index) for measure in rule.measures]
+            episode.is_lost = bool(step.lost)
+            episode.is_over = True
+        return episode.is_over
+
+    def _conclude(self, episode: Episode, step: Step, outcome: int) -> None:
         episode.flags = bool(step.terminated), bool(step.truncated)
         episode.outcome = outcome
-        return True
+        episode.is_over = not self._rule.measures
+        if not any(episode.flags):
+            episode.exposures = [measure.at_a_failure(step) for measure in self._rule.measures]
 
 
 def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts: Array | None) -> EpisodeRecords:
@@ -170,11 +196,13 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
     if rule.safe_set.bounds is not None:
         next_states = np.delete(all_states, last_rows - lengths, axis=0)
         step_margins = np.fmin(step_margins, rule.safe_set.margin(next_states))
-    if rewards and isinstance(rewards[0], Mapping):
-        rewards = list(map(flat_state, rewards))
-    step_rewards = _stacked(rewards).sum(axis=1)  # an env may have several agents or objectives
+    step_rewards = _summed(rewards)
 
     count = len(episodes)
+    returns = np.bincount(np.repeat(np.arange(count), lengths), step_rewards, count).astype(float)
+    for row, episode in enumerate(episodes):
+        if episode.later_rewards:
+            returns[row] += _summed(episode.later_rewards).sum()
     labels = {"seed": seeds[:count], "slot": np.array([episode.slot for episode in episodes])}
     if starts is not None:
         labels["start"] = starts[:count]
@@ -182,8 +210,10 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
         states=np.delete(all_states, last_rows, axis=0),
         margins=step_margins,
         lengths=lengths,
-        outcomes=np.array([episode.outcome for episode in episodes], dtype=np.int64),
-        returns=np.bincount(np.repeat(np.arange(count), lengths), step_rewards, count),
+        outcomes=np.array([episode.outcome if episode.is_over else GOES_ON for episode in episodes], dtype=np.int64),
+        returns=returns,
+        starts=all_states[last_rows - lengths],
+        measured=_measured(episodes, lengths, len(rule.measures)) if rule.measures else None,
         labels=labels | _parameter_labels(episodes),
         trace=Trace(
             actions=_stacked(actions),
@@ -192,6 +222,23 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
             flags=np.array([episode.flags for episode in episodes]),
         ),
     )
+
+
+def _summed(rewards: list[Any]) -> Array:
+    """One reward for each step, though an env may have several agents or objectives."""
+    if rewards and isinstance(rewards[0], Mapping):
+        rewards = list(map(flat_state, rewards))
+    return np.asarray(_stacked(rewards).sum(axis=1))
+
+
+def _measured(episodes: list[Episode], lengths: Array, n_measures: int) -> Measured:
+    none = [np.nan] * n_measures
+    values = np.array([episode.values or none for episode in episodes])
+    exposures = np.array([episode.exposures or episode.values or none for episode in episodes])
+    exposures[lengths == 0] = 0
+    may_be_unknown = np.array([episode.is_lost or not episode.is_over for episode in episodes])
+    steps = lengths + [len(episode.later_rewards) for episode in episodes]
+    return Measured(steps, values, exposures, unknown=np.isnan(values) & may_be_unknown[:, None])
 
 
 def _stacked(rows: list[Any]) -> Array:

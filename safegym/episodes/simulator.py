@@ -39,7 +39,7 @@ class Simulator(Protocol):
     """Runs a chunk of episodes as the user's own loop would. `SeparateEnvs` and `BatchedSimulator` are the two."""
 
     def run(self, seeds: Array, starts: Array | None, budget: StepBudget) -> EpisodeRecords:
-        """Run an episode for each seed, up to its first failure.
+        """Run an episode for each seed, up to its first failure; or with measures, to its own end.
 
         Args:
             seeds: The seed of each episode.

@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 
 import numpy as np
 
@@ -34,13 +34,14 @@ class EpisodeSource(ABC):
     """Yields whole episodes, as an unbroken run in order of index.
 
     Attributes:
+        state_names: The coordinates, as a reader knows them.
         horizon: That of the short-term risk estimate. None leaves it to the length of the episodes.
         is_complete: Whether these are all the episodes that there will ever be, as in a log.
         stopped_by: `"interrupt"` or `"clock"`, if one of those ended the latest `take`.
     """
 
     rule: FailureRule
-    dimension: int
+    state_names: Sequence[str]
     horizon: int | None
     plan: RunPlan
     is_complete = False

@@ -12,7 +12,7 @@ from safegym.episodes.chunks import ChunkResult, EpisodeChunk, StoredEpisodes
 from safegym.episodes.continuation import CatchUp, carried_since, state_after_a_reset
 from safegym.episodes.evidence import Evidence
 from safegym.episodes.plan import Limits, RunPlan
-from safegym.episodes.records import EpisodeRecords
+from safegym.episodes.records import KEPT_FAILURES, EpisodeRecords
 from safegym.episodes.route_check import RouteCheck, carries_in_words, in_one_env
 from safegym.episodes.routes import EpisodeRoute, first_route, policy_on
 from safegym.episodes.schedule import Schedule
@@ -21,6 +21,7 @@ from safegym.episodes.source import EpisodeSource, Restart
 from safegym.errors import ArgumentError, warn
 from safegym.introspection.carried import shown
 from safegym.problem.problem import DEFAULT_BUDGET
+from safegym.problem.provenance import shown_names
 from safegym.runtime.options import RunOptions
 from safegym.runtime.order import run_in_order
 from safegym.runtime.progress import TimeEstimate, progress_bar
@@ -64,7 +65,7 @@ class EpisodeStream(EpisodeSource):
         self.options = options
         self.series = series
         self.rule = live.problem.rule
-        self.dimension = live.problem.dimension
+        self.state_names = shown_names(live.problem.provenance)
         horizon_is_known = live.problem.provenance["states"]["horizon_given"] or live.time_limit
         self.horizon = live.problem.horizon if horizon_is_known else None
         self.remarks: list[str] = []
@@ -200,7 +201,7 @@ class EpisodeStream(EpisodeSource):
             step_limit=step_limit,
             deadline=deadline,
             policy=self._stand_in,
-            traced=self._traced,
+            traced=self._traced or self.evidence.n_failed < KEPT_FAILURES,  # a kept failure stores its actions
             carried=self.evidence.carried_state.changed,
         )
 

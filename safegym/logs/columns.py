@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from safegym.errors import ArgumentError
 from safegym.logs.formats.tables import PART, Kind, Table
-from safegym.logs.log import ACTION, ENDS, FLAGS, LABELS, ROLES, key_of
+from safegym.logs.log import ACTION, ENDS, FLAGS, LABELS, ROLES, key_of, whole_episode_columns
 from safegym.problem.names import listed, positions_of
 from safegym.utils.validation import integer
 
@@ -110,6 +110,7 @@ def _role_columns(table: Table, layout: Layout, taken: Collection[str]) -> dict[
         roles["part"] = PART
     if table.header.get("kind") == "episodes" and table.header["version"] > 2:
         roles["outcome"] = _column(table, "outcome")
+        roles |= {name: _column(table, name) for name in whole_episode_columns(table.header)}
     return roles
 
 

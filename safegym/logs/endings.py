@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from safegym.episodes.records import Measured
 from safegym.logs.independence import check_no_autoreset
 from safegym.logs.log import ENDS, Log
+from safegym.logs.measuring import is_stored, measure_episodes
 from safegym.logs.rows import Rows
 from safegym.logs.verdicts import blocks, flags_at, outcomes_of, step_at
 from safegym.problem import rule as codes
 from safegym.problem.rule import ENDING, GOES_ON, UNKNOWN, FailureRule, episode_failed, episode_unknown
+from safegym.problem.sets import AllStates
 from safegym.problem.steps import Step
 from safegym.utils.validation import Array
 
@@ -46,6 +49,7 @@ class JudgedEpisodes:
         firsts, lengths, outcomes: For each episode, its first row, its moments and how it ended.
         margins: For each row, the margin of the step taken at its state.
         last_unseen: For each episode, whether the log lacks the state after its last step.
+        measured: The measures, if there are any.
         unknown_reasons: Why some outcomes are unknown, and what would settle them.
     """
 
@@ -57,6 +61,7 @@ class JudgedEpisodes:
     last_unseen: Array
     unknown_reasons: list[str]
     notes: list[str]
+    measured: Measured | None
 
     @property
     def log(self) -> Log:
@@ -169,7 +174,7 @@ class _Judge:
         step.live = (numbers >= self._first_steps[episodes]) & (numbers <= self._last_steps[episodes])
         return step
 
-    def _steps(self, terminated: Array, truncated: Array) -> Iterator[tuple[Array, Array, Step]]:
+    def steps(self, terminated: Array, truncated: Array) -> Iterator[tuple[Array, Array, Step]]:
         """All steps, with their rows and their episodes. What needs an episode's past takes them in order."""
         firsts, count = self._rows.ordered.firsts, len(terminated)
         if self._rule.new_past() is None:
@@ -194,7 +199,7 @@ class _Judge:
         """For each episode, the row of the step that decides it, and its outcome there."""
         decided_at, outcomes = self._last_steps.copy(), np.zeros(len(terminated), dtype=np.int64)
         after = self._log.successors is None and self._rows.meaning not in ("before", "episode")
-        for numbers, episodes, step in self._steps(terminated, truncated):
+        for numbers, episodes, step in self.steps(terminated, truncated):
             found, live = outcomes_of(self._log, self._rule, numbers, step), step.live_rows()
             with np.errstate(over="ignore"):
                 margins = np.broadcast_to(self._rule.margins(step), len(live))
@@ -236,6 +241,8 @@ def _filled(values: Any, earlier: Any) -> Any:
 def judge_episodes(rows: Rows, rule: FailureRule, independent: bool) -> JudgedEpisodes:
     """Find how each episode of a log ended."""
     ordered, log, flags = rows.ordered, rows.ordered.log, _Flags(rows)
+    measures = rule.measures
+    rule = rule.without_measures()
     judge, reasons, notes = _Judge(rows, rule), [], list(ordered.notes)
     ends = ~(flags.recorder_cut | flags.open)
     decided_at, outcomes = judge.outcomes(flags.terminated & ends, flags.truncated & ends)
@@ -279,13 +286,23 @@ def judge_episodes(rows: Rows, rule: FailureRule, independent: bool) -> JudgedEp
     takes_a_step = log.successors is not None or rows.meaning in ("before", "episode")
     lengths = np.where(at_start != 0, 0, decided_at - ordered.firsts + takes_a_step)
     outcomes = np.where(at_start != 0, at_start, outcomes)
-    if later := int(np.sum(np.where(at_start != 0, rows.steps, ordered.lasts - rows.bare - decided_at))):
+    later = int(np.sum(np.where(at_start != 0, rows.steps, ordered.lasts - rows.bare - decided_at)))
+    measured = None
+    if measures:
+        steps = _Judge(
+            rows, FailureRule(AllStates(), measures=tuple(one for one in measures if not is_stored(log, one)))
+        ).steps(flags.terminated & ends, flags.truncated & ends)
+        failed_at = np.where(at_start != 0, -1, decided_at)
+        measured = measure_episodes(rows, measures, steps, failed_at, ends, is_lost=last_unseen & flags.terminated)
+    elif later:
         notes.append(
             f"{later:,} of {len(log.states):,} rows come after their episode's first failure, and were left out."
         )
     if not any(role in log.roles for role in ENDS) and rows.meaning != "episode" and np.ptp(rows.steps):
         notes.append("No flag says how the episodes ended. If some were stopped early, add a column `truncated`.")
-    judged = JudgedEpisodes(rows, ordered.firsts, lengths, outcomes, judge.margins, last_unseen, reasons, notes)
+    judged = JudgedEpisodes(
+        rows, ordered.firsts, lengths, outcomes, judge.margins, last_unseen, reasons, notes, measured
+    )
     if not (independent or log.header or rows.last_is_lost or rows.meaning == "episode"):
         _check_no_autoreset(judged)
     return judged

@@ -6,10 +6,11 @@ import numpy as np
 
 from safegym.episodes.independence import pattern_in
 from safegym.episodes.plan import Limits, RunPlan
-from safegym.episodes.records import EpisodeRecords
+from safegym.episodes.records import EpisodeRecords, Measured
 from safegym.episodes.source import EpisodeSource
 from safegym.logs.endings import JudgedEpisodes
 from safegym.logs.groups import about_groups
+from safegym.logs.measuring import lengths_of, returns_of
 from safegym.problem.rule import GOES_ON, FailureRule, episode_failed, episode_unknown
 from safegym.utils.validation import Array
 
@@ -31,7 +32,7 @@ class LoggedEpisodes(EpisodeSource):
         self._judged = judged
         self.rule = rule
         self.horizon = horizon
-        self.dimension = len(judged.log.names)
+        self.state_names = judged.log.names
         self.cut_at: int | None = judged.log.header.get("cut_at")
         self.doubts: list[str] = [
             *judged.log.header.get("doubts", ()),
@@ -48,24 +49,46 @@ class LoggedEpisodes(EpisodeSource):
         return " ".join(["No episode's outcome is known.", *self._judged.unknown_reasons])
 
     def take(self, limits: Limits) -> Generator[EpisodeRecords, None, None]:
-        judged, order, log = self._judged, self._order, self._judged.log
-        numbers = np.cumsum(judged.lengths[order] + 1) * (self.dimension + 4)
-        for episodes in np.split(order, np.flatnonzero(np.diff(numbers // _BATCH_NUMBERS)) + 1):
-            firsts, lengths = judged.firsts[episodes], judged.lengths[episodes]
-            rows = np.repeat(firsts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
-            labels = {"episode": log.roles["episode"][firsts] if "episode" in log.roles else episodes}
-            if "seed" in log.roles and log.header:
-                labels["seed"] = log.roles["seed"][firsts].astype(int)
-            states, margins = log.states[rows], judged.margins[rows].astype(float)
-            if judged.rows.meaning == "episode":  # its columns tell how it ended, and forecast nothing
-                states, margins = np.zeros_like(states), margins * np.nan
-            returns = np.full(len(episodes), np.nan)
-            yield EpisodeRecords(states, margins, lengths, judged.outcomes[episodes], returns, labels)
+        judged = self._judged
+        log = judged.log
+        firsts = judged.firsts
+        rows = np.arange(len(firsts))
+        labels = {"episode": log.roles["episode"][firsts] if "episode" in log.roles else rows, "row": rows}
+        labels["length"] = lengths_of(judged.rows)
+        if "seed" in log.roles and log.header:
+            labels["seed"] = log.roles["seed"][firsts].astype(int)
+        returns = returns_of(judged.rows)
+        numbers = np.cumsum(judged.lengths[self._order] + 1) * (len(self.state_names) + 4)
+        for episodes in np.split(self._order, np.flatnonzero(np.diff(numbers // _BATCH_NUMBERS)) + 1):
+            own_labels = {name: column[episodes] for name, column in labels.items()}
+            yield self._records(episodes, returns[episodes], own_labels)
         if count := log.unfinished:
-            no_steps = np.zeros(count, dtype=int)
-            outcomes = np.full(count, GOES_ON)
-            labels = {"episode": np.full(count, -1)}
-            yield EpisodeRecords(log.states[:0], np.empty(0), no_steps, outcomes, np.full(count, np.nan), labels)
+            yield EpisodeRecords(
+                states=log.states[:0],
+                margins=np.empty(0),
+                lengths=np.zeros(count, dtype=int),
+                outcomes=np.full(count, GOES_ON),
+                returns=np.full(count, np.nan),
+                labels={"episode": np.full(count, -1), "row": np.full(count, len(rows))},
+                starts=np.empty((count, 0)),  # only a log with a row for each episode has unfinished ones
+                measured=judged.measured and Measured.blank(count, len(self.rule.measures)),
+            )
+
+    def _records(self, episodes: Array, returns: Array, labels: dict[str, Array]) -> EpisodeRecords:
+        judged = self._judged
+        firsts = judged.firsts[episodes]
+        lengths = judged.lengths[episodes]
+        rows = np.repeat(firsts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
+        states = judged.log.states[rows]
+        margins = judged.margins[rows].astype(float)
+        starts = judged.log.states[firsts]
+        if judged.rows.meaning == "episode":  # its columns tell how it ended, and foretell nothing
+            states = np.zeros_like(states)
+            margins = margins * np.nan
+            starts = starts[:, :0]
+        measured = judged.measured and judged.measured.rows(episodes)
+        outcomes = judged.outcomes[episodes]
+        return EpisodeRecords(states, margins, lengths, outcomes, returns, labels, starts=starts, measured=measured)
 
 
 def _about_their_order(judged: JudgedEpisodes) -> list[str]:

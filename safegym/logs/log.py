@@ -3,13 +3,14 @@
 import dataclasses
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from safegym.errors import ArgumentError
-from safegym.problem.names import without_unit
+from safegym.problem.names import Names, without_unit
 from safegym.utils.validation import MAX_STORED_NUMBERS, Array
 
 MAX_BYTES = 1 << 30
@@ -41,6 +42,9 @@ NUMBERS = {
     "seed": ("seed",),
 }
 ROLES = LABELS | FLAGS | NUMBERS
+# A file from `collect` has rows up to each episode's first failure. With measures, these columns tell of the rest.
+WHOLE_STEPS = "whole steps"
+WHOLE_RETURN = "whole return"
 ENDS = ("terminated", "truncated", "done")
 ACTION = re.compile(r"actions?(_?\d+)?")
 
@@ -48,6 +52,17 @@ ACTION = re.compile(r"actions?(_?\d+)?")
 def key_of(name: str) -> str:
     """A column's name without its unit, its case and its punctuation."""
     return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", without_unit(name)).casefold()))
+
+
+def measure_columns(place: int) -> tuple[str, str]:
+    """The columns of a file from `collect` that hold a measure's last value, and its value at the first failure."""
+    return f"whole value {place}", f"exposure {place}"
+
+
+def whole_episode_columns(header: Mapping[str, Any]) -> list[str]:
+    """The columns that a file from `collect` has because of its measures."""
+    of_measures = [name for place in range(len(header.get("measures", ()))) for name in measure_columns(place)]
+    return [WHOLE_STEPS, WHOLE_RETURN, *of_measures] if of_measures else []
 
 
 @dataclass(frozen=True)
@@ -111,3 +126,8 @@ def end_flags(log: Log) -> Array:
     """Whether any flag ends the episode at each row."""
     flags = [log.roles[role] for role in ENDS if role in log.roles]
     return np.asarray(np.logical_or.reduce(flags)) if flags else np.zeros(len(log.states), dtype=bool)
+
+
+def names_of_a_log(log: Log) -> Names:
+    """What a condition on the log may name."""
+    return Names(tuple(log.names), tuple(log.columns), log.single_precision, of_a_log=True)

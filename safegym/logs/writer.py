@@ -2,8 +2,8 @@
 
 import csv
 import io
+import itertools
 import json
-import re
 import urllib.parse
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -14,12 +14,22 @@ import numpy as np
 from safegym.draws.samples import Batch
 from safegym.episodes.records import EpisodeRecords
 from safegym.errors import ArgumentError
-from safegym.logs.log import ACTION, MAX_BYTES, ROLES, key_of
+from safegym.logs.log import (
+    ACTION,
+    MAX_BYTES,
+    ROLES,
+    WHOLE_RETURN,
+    WHOLE_STEPS,
+    key_of,
+    measure_columns,
+    whole_episode_columns,
+)
 from safegym.problem.conditions import function_record
 from safegym.problem.problem import Problem
 from safegym.problem.rule import FAILED
 from safegym.storage.samples import FORMAT, VERSION
 from safegym.utils.files import PathLike, check_writable, write_atomically
+from safegym.utils.spreadsheets import as_text
 from safegym.utils.validation import Array, Columns
 
 _CSV_BYTES_A_NUMBER = 25
@@ -52,23 +62,20 @@ def _npz(problem: Problem, header: dict[str, Any], arrays: dict[str, Any]) -> by
 
 
 def _column_names(problem: Problem) -> list[str]:
-    # A spreadsheet may split a line at any separator, whatever quotes there are, and run a part like a formula.
-    plain = [re.sub(r"([,;|])(?=[\s\"']*[=+\-@])", r"\1_", " ".join(name.split())) for name in problem.state_names]
+    plain = [as_text(name).removeprefix("'") for name in problem.state_names]
     keys = {key_of(name).replace("_", "") for name in plain if not ACTION.fullmatch(key_of(name))}
-    reserved = {alias.replace("_", "") for aliases in ROLES.values() for alias in aliases} | {
+    taken = [
+        *itertools.chain(*ROLES.values()),
+        *whole_episode_columns(problem.rule.describe()),
         "",
         "index",
         "row",
         "outcome",
-    }
+    ]
+    reserved = {key_of(name).replace("_", "") for name in taken}
     if len(keys - reserved) < len(plain) or any("next" in key for key in keys):
         return [f"x{index + 1}" for index in range(len(plain))]  # these names could not be read back
     return plain
-
-
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{name}" if name[0] in "=+-@" else name
 
 
 def _csv(header: dict[str, Any], names: list[str], rows: Iterable[Iterable[Any]]) -> bytes:
@@ -78,7 +85,7 @@ def _csv(header: dict[str, Any], names: list[str], rows: Iterable[Iterable[Any]]
     }
     text = io.StringIO()
     text.write(f"# {FORMAT} {' '.join(f'{name}={value}' for name, value in quoted.items())}\n")
-    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(map(_as_text, names))
+    csv.writer(text, lineterminator="\n", quoting=csv.QUOTE_ALL).writerow(map(as_text, names))
     csv.writer(text, lineterminator="\n").writerows(rows)
     return text.getvalue().encode()
 
@@ -120,14 +127,14 @@ def episode_rows(records: EpisodeRecords) -> Columns:
     lasts = ends + np.arange(len(lengths))
 
     def at_the_end(values: Array) -> Array:
-        column = np.zeros(len(lengths) + ends[-1], dtype=np.int64)
+        column = np.zeros(len(lengths) + ends[-1], dtype=np.result_type(values, np.int64))
         column[lasts] = values
         return column
 
     rows = {"episode": np.repeat(records.labels["episode"], lengths + 1)}
     if "seed" in records.labels:
         rows["seed"] = np.repeat(records.labels["seed"], lengths + 1)
-    return rows | {
+    rows |= {
         "step": np.arange(len(lengths) + ends[-1]) - np.repeat(lasts - lengths, lengths + 1),
         "states": np.insert(records.states.astype(float, copy=False), ends, trace.last_states, axis=0),
         "actions": np.insert(trace.actions.astype(float), ends - lengths, np.nan, axis=0),
@@ -137,6 +144,11 @@ def episode_rows(records: EpisodeRecords) -> Columns:
         "exited": at_the_end(records.endings == FAILED),
         "outcome": at_the_end(records.outcomes),
     }
+    if measured := records.measured:
+        rows |= {WHOLE_STEPS: at_the_end(measured.steps), WHOLE_RETURN: at_the_end(records.returns)}
+        for place, columns in enumerate(zip(measured.values.T, measured.exposures.T, strict=True)):
+            rows |= dict(zip(measure_columns(place), map(at_the_end, columns), strict=True))
+    return rows
 
 
 def write_episodes(

@@ -14,10 +14,13 @@ from safegym.episodes.records import EpisodeRecords
 from safegym.episodes.source import EpisodeSource, Restart
 from safegym.errors import ArgumentError
 from safegym.methods.estimators.base import Estimator, Outcomes
+from safegym.methods.estimators.failure_rate import FailureRate
 from safegym.utils.validation import MAX_STEPS, Array
 
 FITTING_SHARE = 0.3  # of a run's episodes
 
+# The shares of δ of a run folder from before those were kept in it.
+_EARLIER_SHARES = {"episode_safety": 0.6, "kinds": 0.08, "bands": 0.32}
 E = TypeVar("E", bound=Estimator)
 
 
@@ -36,6 +39,8 @@ class Driver:
         self.stopped_by = "limit"
         self._new_estimators = new_estimators
         self._start()
+        if source.plan.shares is None and not source.plan.rounds:
+            source.plan.shares = shares_of(self.estimators)
 
     def _start(self) -> None:
         # One attribute holds both, so that Ctrl-C never finds one updated and the other not.
@@ -107,8 +112,11 @@ class Driver:
     def _add(self, records: EpisodeRecords, limits: Limits, fitting_count: int | None) -> None:
         plan = self.source.plan
         lengths = np.concatenate([self.outcomes.lengths, records.lengths], dtype=np.int32, casting="unsafe")
+        steps = lengths
+        if records.measured:
+            steps = np.concatenate([self.outcomes.steps, records.steps], dtype=np.int32, casting="unsafe")
         if plan.fitting_count is None and not limits.may_widen:
-            fitting_count = self._fitting_count(lengths)
+            fitting_count = self._fitting_count(steps)
         if fitting_count is not None:
             self._fit_after(fitting_count)
         is_fitted = plan.fitting_count is not None and plan.fitting_count <= len(lengths)
@@ -119,6 +127,8 @@ class Driver:
             fixed_count=plan.fixed_count,
             is_complete=self.source.is_complete,
             discarded=plan.discarded,
+            steps=steps,
+            planned_limits=plan.planned_limits,
         )
         self._seen = outcomes, tuple(estimator.updated(records, outcomes) for estimator in self.estimators)
 
@@ -147,5 +157,14 @@ class Driver:
 
     def delta_of(self, kind: type[Estimator], delta: float) -> float:
         """An estimator's part of `delta`."""
-        all_shares = math.fsum(estimator.delta_share for estimator in self.estimators)
-        return delta * kind.delta_share / max(all_shares, 1)
+        shares = _EARLIER_SHARES if self.source.plan.shares is None else self.source.plan.shares
+        return delta * shares.get(kind.name, 0.0)
+
+
+def shares_of(estimators: Sequence[Estimator]) -> dict[str, float]:
+    """Each estimator's share of δ, by its name."""
+    bounding = [estimator for estimator in estimators if estimator.delta_share]
+    if bounding and bounding[0].settings.lower_bound_only:
+        return {FailureRate.name: 1.0}
+    total = max(1.0, math.fsum(estimator.delta_share for estimator in bounding))
+    return {estimator.name: estimator.delta_share / total for estimator in bounding}

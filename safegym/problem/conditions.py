@@ -109,6 +109,11 @@ class Condition:
         """Where a step's past holds this function's copy for one slot."""
         return f"{self.argument} {self.kind}"
 
+    @property
+    def value_key(self) -> str:
+        """Where a step's past holds the value of a function that is called at every step."""
+        return f"value of {self.memory_key}"
+
     @functools.cached_property
     def _readings(self) -> dict[str, _Reading]:
         return {}
@@ -201,7 +206,7 @@ class Condition:
             try:
                 value = finish(evaluate(step, missing))
             except _MISTAKES as error:
-                raise self._mistake(f"{error}. Mend the condition") from error
+                raise self._mistake(f"{error}. Mend that") from error
             if missing and np.any(value != value):
                 return value_without_a_key(step, missing)
             return value
@@ -213,6 +218,11 @@ class Condition:
                 if values.size != len(values) or values.dtype.kind == "U":
                     evaluation.unusual = step.live_rows()
                 values = values.reshape(len(values), -1)[:, 0] != 0
+            if finish is _number:
+                if values.size != len(values) or values.dtype.kind == "U":
+                    evaluation.unusual = step.live_rows()
+                    values = np.zeros(len(values))
+                values = values.reshape(len(values)).astype(float)
             if not evaluation.unusual.any():
                 return values
             rows = np.flatnonzero(evaluation.unusual)
@@ -231,7 +241,16 @@ class Condition:
     @functools.cached_property
     def verdict(self) -> Callable[[Step], Any]:
         """Whether it holds on a step, or on each of a batch. It is NaN where a NaN or a lost observation decides."""
-        return self._call if self.tree is None else self.evaluator_of(self.tree, _verdict, without_a_key=False)
+        if self.tree is None:
+            return functools.partial(self._call, _function_verdict)
+        return self.evaluator_of(self.tree, _verdict, without_a_key=False)
+
+    @functools.cached_property
+    def value(self) -> Callable[[Step], Any]:
+        """The number that it gives for a step, or for each live row of a batch. It is NaN where that is not known."""
+        if self.tree is None:
+            return functools.partial(self._call, _number)
+        return self.evaluator_of(self.tree, _number)
 
     @functools.cached_property
     def margin(self) -> Callable[[Step], Any] | None:
@@ -256,19 +275,16 @@ class Condition:
 
         return margin
 
-    def _call(self, step: Step) -> Any:
+    def _call(self, finish: Callable[[Any], Any], step: Step) -> Any:
         if step.batched:
             verdicts = np.zeros(len(step.state))
             for row in np.flatnonzero(step.live_rows()):
-                verdicts[row] = self._call(step.row(row))
+                verdicts[row] = self._call(finish, step.row(row))
             return verdicts
         function: Any = step.past.get(self.memory_key, self.source) if step.past else self.source
         view = _StepView(step, self)
         try:
-            result = function(view)
-            if result is None:
-                raise TypeError("it returned None, not True or False")
-            verdict = result if type(result) is bool else _verdict(np.asarray(to_numpy(result), dtype=float))
+            verdict = finish(function(view))
         except _LostError:
             return math.nan
         except KeyError as error:
@@ -276,8 +292,8 @@ class Condition:
         except ArgumentError:
             raise
         except _MISTAKES as error:
-            raise self._mistake(f"{error}. Mend the condition") from error
-        if view._read_nan and not verdict:
+            raise self._mistake(f"{error}. Mend that") from error
+        if view._read_nan and not verdict and finish is _function_verdict:
             warnings.warn(
                 f"{self.argument} ({self}) read a NaN, with which every comparison is false, and returned False. If "
                 "that is not meant, test for it with math.isnan.",
@@ -300,6 +316,19 @@ def _verdict(value: Any) -> Any:
     if type(holds) is np.ndarray or (isinstance(value, list | tuple | Mapping) and value and _is_all_false(value)):
         raise TypeError("it gives several values for one step; put any(...) or all(...) around them")
     return holds
+
+
+def _function_verdict(result: Any) -> Any:
+    if result is None:
+        raise TypeError("it returned None, not True or False")
+    return result if type(result) is bool else _verdict(np.asarray(to_numpy(result), dtype=float))
+
+
+def _number(value: Any) -> float:
+    numbers = np.asarray(to_numpy(value))
+    if numbers.size != 1 or numbers.dtype.kind not in "biuf":
+        raise TypeError(f"it gives {value!r:.60}, which is not one number")
+    return float(numbers.item())
 
 
 def _is_all_false(values: Any) -> bool:

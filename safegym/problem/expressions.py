@@ -294,7 +294,7 @@ def _call(node: ast.Call, inner: Callable[[ast.expr], Evaluator]) -> Evaluator:
             return _applied(functools.partial(_elementwise, syntax.ELEMENTWISE[name]), inner(argument))
         case ast.Name(name), [_, *_] if name in syntax.REDUCTIONS:
             return _applied(lambda *values: _reduced(name, list(values)), *map(inner, node.args))
-        case ast.Name("total" | "ever" | "previous"), [argument]:
+        case ast.Name("total" | "lowest" | "highest" | "ever" | "previous"), [argument]:
             inner(argument)
             return _from_the_past(node)
         case ast.Name("held"), [argument, ast.Constant(int() as steps)] if steps > 0:

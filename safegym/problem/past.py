@@ -17,7 +17,14 @@ from safegym.utils.arrays import objects
 
 SUCCEEDED = "succeeded"
 # What each function over time is given by a step whose `info` lacks a key. None makes that an error.
-_WITHOUT_A_KEY = {"total": 0.0, "ever": False, "held": False, "previous": None}
+_WITHOUT_A_KEY = {
+    "total": 0.0,
+    "lowest": math.inf,
+    "highest": -math.inf,
+    "ever": False,
+    "held": False,
+    "previous": None,
+}
 
 
 def _unless_first(kept: Any, first: Any, otherwise: Any) -> Any:
@@ -47,6 +54,25 @@ class _OverTime:
     def _total(self, value: Any, first: Any) -> Any:
         self._kept = _unless_first(self._kept, first, 0) + value
         return self._kept
+
+    def _lowest(self, value: Any, first: Any) -> Any:
+        earlier = _unless_first(self._kept, first, math.inf)
+        if isinstance(value, np.ndarray):
+            self._kept = np.minimum(earlier, value)
+        else:  # NumPy is slow on single numbers
+            self._kept = value if value < earlier or value != value else earlier
+        return self._kept
+
+    def _highest(self, value: Any, first: Any) -> Any:
+        earlier = _unless_first(self._kept, first, -math.inf)
+        if isinstance(value, np.ndarray):
+            self._kept = np.maximum(earlier, value)
+        else:
+            self._kept = value if value > earlier or value != value else earlier
+        return self._kept
+
+    def _latest(self, value: Any, first: Any) -> Any:
+        return value
 
     def _previous(self, value: Any, first: Any) -> Any:
         earlier = _unless_first(self._kept, first, value)
@@ -83,20 +109,28 @@ class Past:
     """
 
     def __init__(
-        self, conditions: list[Condition], success: Condition | None, size: int | None, own_functions: bool
+        self,
+        conditions: list[Condition],
+        success: Condition | None,
+        measures: list[Condition],
+        size: int | None,
+        own_functions: bool,
     ) -> None:
         self._size = size
         self._steps: Any = 0 if size is None else np.zeros(size, dtype=int)
         self._return: Any = 0.0
         self._functions: dict[str, Any] = {}
         self._calls: dict[str, _OverTime] = {}
-        for condition in conditions:
+        for condition in (*conditions, *measures):
             self._add_calls(condition)
             if reset_of(condition.source):
                 slots = [
                     condition.source if own_functions else copy.deepcopy(condition.source) for _ in range(size or 1)
                 ]
                 self._functions[condition.memory_key] = slots[0] if size is None else objects(slots)
+        for measure in measures:
+            if reset_of(measure.source):  # it has a memory, so it must see every step
+                self._calls[measure.value_key] = _OverTime("latest", measure.value)
         if success:
             self._calls[SUCCEEDED] = _OverTime("ever", success.verdict)
 

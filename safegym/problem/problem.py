@@ -39,6 +39,7 @@ class ProblemArguments(TypedDict, total=False):
     safe_set: object
     unsafe: object
     success: object
+    measures: object
     endings: object
     features: object
     states: Any

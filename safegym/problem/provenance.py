@@ -23,6 +23,8 @@ class StatesRecord(TypedDict, total=False):
     next_columns: Sequence[str] | None
     episode_column: str | None
     row_meaning: str | None
+    where: str
+    group: Sequence[str]  # a column and one of its values
     time_limit: int | None
 
 
@@ -53,6 +55,7 @@ class Provenance(TypedDict, total=False):
     features: str | Mapping[str, str]
     unsafe: Mapping[str, Any]
     success: Mapping[str, str]
+    measures: Mapping[str, Mapping[str, Any]]
     endings: str
     known_condition: str  # whose condition of failure was used, where the user stated none
     memory: Mapping[str, Any]
@@ -71,3 +74,12 @@ class Provenance(TypedDict, total=False):
     chosen_among: int
     versions: Mapping[str, str]
     date: str
+
+
+def shown_names(record: Provenance) -> list[str]:
+    """The coordinates as the env names them; one that it does not name as a condition would index it."""
+    names = record["state_names"]
+    if record["env"] is None or record["env"]["id"].startswith("safegym/"):  # those do call theirs x1, x2 and so on
+        return list(names)
+    array = "obs" if record.get("features") == "observation" else "state"
+    return [f"{array}[{index}]" if name == f"x{index + 1}" else name for index, name in enumerate(names)]

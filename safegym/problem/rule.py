@@ -10,6 +10,7 @@ import numpy as np
 from safegym.errors import ArgumentError
 from safegym.introspection.objects import reset_of
 from safegym.problem.conditions import Condition
+from safegym.problem.measures import NamedMeasure, measures_of
 from safegym.problem.names import Names
 from safegym.problem.past import SUCCEEDED, Past
 from safegym.problem.provenance import Provenance
@@ -65,15 +66,19 @@ class FailureRule:
         unsafe: A step also fails if one of these holds.
         endings: `"safe"` or `"unsafe"` says what a termination with no failure is. None leaves it to the others.
         success: An episode in which this never holds fails at its last step.
+        measures: What else is read from an episode. With any, an episode runs on past its first failure.
     """
 
     safe_set: SafeSet
     unsafe: tuple[Condition, ...] = ()
     endings: str | None = None
     success: Condition | None = None
+    measures: tuple[NamedMeasure, ...] = ()
 
     @staticmethod
-    def of(safe_set: object, unsafe: object = None, endings: object = None, success: object = None) -> "FailureRule":
+    def of(
+        safe_set: object, unsafe: object = None, endings: object = None, success: object = None, measures: object = None
+    ) -> "FailureRule":
         """The rule for a user's arguments, each of which may be None."""
         if not (endings is None or (isinstance(endings, str) and endings in ("safe", "unsafe"))):
             raise ArgumentError(f"endings={endings!r:.100} is not allowed: give 'safe' or 'unsafe'.")
@@ -84,6 +89,7 @@ class FailureRule:
             conditions_of(unsafe),
             endings,
             None if success is None else Condition.of(success, "success"),
+            measures_of(measures),
         )
 
     @staticmethod
@@ -101,6 +107,7 @@ class FailureRule:
             tuple(condition(stored, "unsafe", kind) for kind, stored in kinds.items()),
             record.get("endings"),
             condition(record["success"], "success") if record.get("success") else None,
+            tuple(NamedMeasure.from_record(name, one, functions) for name, one in record.get("measures", {}).items()),
         )
 
     def describe(self) -> Provenance:
@@ -114,6 +121,8 @@ class FailureRule:
             described["endings"] = self.endings
         if self.success:
             described["success"] = dict(self.success.record)
+        if self.measures:
+            described["measures"] = {measure.name: measure.record() for measure in self.measures}
         return described
 
     def arguments(self) -> dict[str, Any]:
@@ -128,8 +137,19 @@ class FailureRule:
 
     def on(self, names: Names) -> "FailureRule":
         """The rule for a state, and a log's columns, with these names."""
-        unsafe = tuple(condition.on(names) for condition in self.unsafe)
-        return FailureRule(self.safe_set.on(names.state), unsafe, self.endings, self.success and self.success.on(names))
+        return FailureRule(
+            self.safe_set.on(names.state),
+            tuple(condition.on(names) for condition in self.unsafe),
+            self.endings,
+            self.success and self.success.on(names),
+            tuple(measure.on(names) for measure in self.measures),
+        )
+
+    def without_measures(self) -> "FailureRule":
+        """The rule under which an episode ends at its first failure."""
+        if not self.measures:
+            return self
+        return dataclasses.replace(self, measures=(), endings=self.endings if self.is_stated else "safe")
 
     @property
     def conditions(self) -> list[Condition]:
@@ -137,9 +157,14 @@ class FailureRule:
         return [*self.unsafe, self.success] if self.success else list(self.unsafe)
 
     @property
+    def expressions(self) -> list[Condition]:
+        """The conditions, and the expressions of the measures."""
+        return [*self.conditions, *(measure.expression for measure in self.measures)]
+
+    @property
     def functions(self) -> dict[str, Any]:
         """The user's functions, which no file holds, by their `memory_key`."""
-        return {one.memory_key: one.source for one in self.conditions if callable(one.source)}
+        return {one.memory_key: one.source for one in self.expressions if callable(one.source)}
 
     @property
     def has_safe_set(self) -> bool:
@@ -155,7 +180,7 @@ class FailureRule:
     def sources(self) -> frozenset[str]:
         """All that the rule may read of a step; see `Condition.sources`."""
         own = frozenset({"state"} if self.safe_set.bounds is not None else ())
-        return own.union(*(condition.sources for condition in self.conditions))
+        return own.union(*(expression.sources for expression in self.expressions))
 
     @property
     def reads_the_observation(self) -> bool:
@@ -176,13 +201,14 @@ class FailureRule:
         """What must follow each episode before `outcome` is asked, or None if nothing need."""
         if self.success is None and "past" not in self.sources:
             return None
-        return Past(self.conditions, self.success, size, own_functions)
+        measures = [measure.expression for measure in self.measures]
+        return Past(self.conditions, self.success, measures, size, own_functions)
 
     @property
     def needs_a_past(self) -> Condition | None:
         """A condition that is about an episode so far, if there is one."""
         remembering = (one for one in self.unsafe if ("past" in one.sources if one.tree else reset_of(one.source)))
-        return next(remembering, self.success)
+        return next(remembering, self.measures[0].expression if self.measures else self.success)
 
     def check_needs_no_past(self) -> None:
         """Refuse a rule that draws from single states cannot follow."""
@@ -199,7 +225,8 @@ class FailureRule:
             return FAILED, self.safe_set.success_reward
         if self.endings == "unsafe":
             return FAILED, None
-        return FINISHED if self.endings == "safe" or self.conditions else UNSETTLED, None
+        is_settled = self.endings == "safe" or self.conditions or (self.measures and not self.has_safe_set)
+        return FINISHED if is_settled else UNSETTLED, None
 
     @property
     def terminations_fail(self) -> bool:
@@ -322,7 +349,7 @@ class FailureRule:
         return ", or ".join(ways) or "a state that is not a number"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return FailureRule, (self.safe_set, self.unsafe, self.endings, self.success)
+        return FailureRule, (self.safe_set, self.unsafe, self.endings, self.success, self.measures)
 
 
 def is_cut_short(ending: Any, steps_left: Any, from_set_state: bool) -> Any:

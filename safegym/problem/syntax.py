@@ -34,7 +34,7 @@ ELEMENTWISE: dict[str, Callable[[Any], Any]] = {
     **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan", "isnan", "isfinite")},
 }
 REDUCTIONS = ("min", "max", "sum", "norm", "any", "all", "len")
-OVER_TIME = ("total", "ever", "held", "previous")
+OVER_TIME = ("total", "lowest", "highest", "ever", "held", "previous")
 GRAMMAR = (
     "numbers, names, lists, indexing, info.key, info.get(key, default), + - * / // % **, comparisons, in, and, or, "
     f"not, & | ~, and the functions {', '.join([*ELEMENTWISE, *REDUCTIONS, *OVER_TIME])}"

@@ -12,6 +12,7 @@ from safegym.certificates.audits import Audit
 from safegym.certificates.page import GOOD, POOR
 from safegym.certificates.result import RESULT_FILE, Result, Summary
 from safegym.problem.names import listed
+from safegym.problem.provenance import shown_names
 from safegym.utils import markup
 from safegym.utils.markup import Markup, tag
 from safegym.utils.sections import Block, Bullets, Code, Facts, Picture, Table
@@ -67,7 +68,7 @@ def _opening(summary: Summary, audit: Audit | None) -> list[Markup]:
         *parts,
         markup.verdict(summary.headline, summary.statements, mood),
         tag("p", _COLOURS, class_="aside"),
-        markup.facts({"Failure": phrases.failure(certificate), "State": listed(phrases.shown_names(certificate))}),
+        markup.facts({"Failure": phrases.failure(certificate), "State": listed(shown_names(certificate.provenance))}),
         markup.bullets(summary.cautions),
     ]
 

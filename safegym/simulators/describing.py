@@ -47,7 +47,7 @@ def describe_problem(live: LiveEnvs, horizon_given: bool) -> Provenance:
         provenance["ranges"] = dict(base.ranges)
     if policy.origin:
         provenance["origin"] = dict(policy.origin)
-    if problem.names.single_precision and "state" in problem.rule.sources and problem.rule.conditions:
+    if problem.names.single_precision and "state" in problem.rule.sources and problem.rule.expressions:
         provenance["single_precision"] = sorted(problem.names.single_precision)
     provenance["state_names"] = list(problem.state_names)
     return provenance
@@ -104,7 +104,9 @@ def policy_notes(live: LiveEnvs) -> list[str]:
 
 
 def _question(problem: Problem, purpose: Mapping[str, Any], seed: int) -> dict[str, Any]:
-    question = {name: problem.provenance.get(name) for name in _QUESTION}
+    question: dict[str, Any] = {name: problem.provenance.get(name) for name in _QUESTION}
+    # A measure's range changes no episode, so a run whose range was too narrow can be taken up again.
+    question["measures"] = {one.name: dict(one.expression.record) for one in problem.rule.measures} or None
     return question | {
         "safe set": problem.rule.safe_set.to_dict(),
         "horizon": problem.horizon,

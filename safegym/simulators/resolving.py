@@ -61,7 +61,9 @@ def stated_rule(env: Any, arguments: ProblemArguments) -> FailureRule:
     safe_set = arguments.get("safe_set")
     if safe_set is None:
         safe_set = env_attribute(env, "safe_set")
-    return FailureRule.of(safe_set, unsafe, arguments.get("endings"), arguments.get("success"))
+    return FailureRule.of(
+        safe_set, unsafe, arguments.get("endings"), arguments.get("success"), arguments.get("measures")
+    )
 
 
 def chosen_features(features: Any, rule: FailureRule, sets_states: bool = False) -> Features:
@@ -110,8 +112,8 @@ def open_problem(
 
         provenance = describe_problem(live, horizon_given=arguments.get("horizon") is not None)
         provenance["default_policy"] = policy is default_policy
-        if not live.problem.rule.is_stated:
-            provenance["known_condition"] = adopt_known_condition(live)
+        if not (live.problem.rule.is_stated or "rule" in arguments) and (whose := adopt_known_condition(live)):
+            provenance["known_condition"] = whose
         _check_sensor_noise(live)
         check_effects_under_the_policy(live)
         provenance.update(live.problem.rule.describe())
@@ -157,7 +159,8 @@ def _resolve(
     whole_episodes = arguments.get("whole_episodes")
     if whole_episodes is None:
         could_be_uniform = rule.safe_set.is_bounded and features is None and not rule.needs_a_past
-        whole_episodes = batched or isinstance(states, np.ndarray) or (states is None and not could_be_uniform)
+        needs_episodes = batched or bool(rule.measures) or isinstance(states, np.ndarray)
+        whole_episodes = needs_episodes or (states is None and not could_be_uniform)
     if whole_episodes:
         names = dataclasses.replace(names, info_may_lack_keys=True)
         rule = rule.on(names)
@@ -194,7 +197,7 @@ def _check_sensor_noise(live: LiveEnvs) -> None:
     if isinstance(live.first, SingleEnv) and live.first.shows_what_vary_gives:
         return
     rule = live.problem.rule
-    sources = {source for condition in rule.conditions if condition.tree for source in condition.sources}
+    sources = {source for expression in rule.expressions if expression.tree for source in expression.sources}
     reads_the_state = "state" in sources or rule.safe_set.bounds is not None
     remedy = "Pass one env, and put its wrappers inside Vary."
     if "obs" in sources or (reads_the_state and live.problem.features != "env"):

@@ -24,14 +24,17 @@ from safegym.simulators.vary import Vary
 _TRIAL_STEPS = 300
 
 
-def adopt_known_condition(live: LiveEnvs) -> str:
-    """Give a problem with no stated failure the known one, and return whose it is."""
+def adopt_known_condition(live: LiveEnvs) -> str | None:
+    """Give a problem with no stated failure the known one, and return whose it is. Measures may do without one."""
     problem = live.problem
     env = live.first
     known = known_condition(base_of(first_sub_env(env.env)))
     if isinstance(env, BatchedEnv) and env.wrapper_names():
         known = None  # nothing can watch that those wrappers pass the reward and the flags on
-    condition = Condition.of(known or _condition_from_a_trial(live)).on(problem.names)
+    text = known or _condition_from_a_trial(live)
+    if text is None:
+        return None
+    condition = Condition.of(text).on(problem.names)
     fields = tuple(sorted(condition.sources)) if known and system_wrappers(env.env) else ()
     rule = dataclasses.replace(problem.rule, unsafe=(condition,))
     live.problem = dataclasses.replace(problem, rule=rule, unwrapped_fields=fields)
@@ -84,7 +87,7 @@ def _trial_episode(live: LiveEnvs, seed: int = 0) -> Iterator[Step]:
             return
 
 
-def _condition_from_a_trial(live: LiveEnvs) -> str:
+def _condition_from_a_trial(live: LiveEnvs) -> str | None:
     """The condition for an env that reports a cost. For any other, an error that shows what an episode offers."""
     info: dict[str, Any] = {}
     rewards: list[float] = []
@@ -94,6 +97,8 @@ def _condition_from_a_trial(live: LiveEnvs) -> str:
             rewards.append(float(np.sum(step.reward)))
             if "cost" in info:
                 return COST
+    if live.problem.rule.measures:
+        return None
     if step.terminated:
         ended = "terminated"
     elif step.truncated:

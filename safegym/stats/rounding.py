@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from decimal import ROUND_CEILING, ROUND_FLOOR, Decimal
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
 
 def round_down(value: float, places: int = 4) -> str:
@@ -37,3 +37,19 @@ def between(interval: Sequence[float]) -> str:
     if high >= 1:
         return f"at least {percent(low)}"
     return f"at most {percent_up(high)}" if low <= 0 else f"between {percent(low)} and {percent_up(high)}"
+
+
+def rounded_outward(interval: Sequence[float]) -> str:
+    """An interval of any numbers in words, with its ends rounded outward to four digits."""
+    low, high = interval
+
+    def shown(value: float, rounding: str) -> str:
+        return f"{float(Context(4, rounding).create_decimal(repr(float(value)))):g}"
+
+    if math.isinf(low) and math.isinf(high):
+        return "no bound"
+    if math.isinf(high):
+        return f"at least {shown(low, ROUND_FLOOR)}"
+    if math.isinf(low):
+        return f"at most {shown(high, ROUND_CEILING)}"
+    return f"{shown(low, ROUND_FLOOR)} to {shown(high, ROUND_CEILING)}"

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +19,7 @@ from safegym.episodes.stream import EpisodeStream
 from safegym.methods.driver import FITTING_SHARE, Driver
 from safegym.methods.episodes import Episodes
 from safegym.methods.estimators.base import Estimator, Outcomes
+from safegym.methods.estimators.measures import MeasureValues
 from safegym.problem.problem import ProblemArguments
 from safegym.problem.provenance import Provenance
 from safegym.simulators.resolving import open_problem
@@ -137,6 +138,14 @@ class Trial:
         """For each episode its `return`, its least `margin`, or a label such as `seed`."""
         parts = self._driver.estimator(_EpisodeColumns).parts if self._driver else ()
         return np.concatenate([np.empty(0), *(columns[name] for columns in parts)])
+
+    def measures(self) -> Mapping[str, Any]:
+        """The bounds on its measures as plain data, which hold together with its interval."""
+        driver = self._driver
+        if driver is None or not (len(self) and self.stream.rule.measures):
+            return {}
+        delta = driver.delta_of(MeasureValues, self.method.delta)
+        return driver.estimator(MeasureValues).findings(driver.outcomes, delta)["measures"]  # type: ignore[no-any-return]
 
     @property
     def cost(self) -> float:

@@ -1,7 +1,9 @@
 """Observations, actions and infos, which may be nested and may hold the arrays of NumPy, torch or JAX."""
 
+import base64
+import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,3 +85,25 @@ def same(first: Array, second: Array, tolerance: Any = None) -> bool:
     """Whether two arrays agree up to rounding, which a solver's warm start can also cause."""
     allowed = 1e-9 if tolerance is None else tolerance
     return first.shape == second.shape and bool(np.allclose(first, second, rtol=1e-6, atol=allowed, equal_nan=True))
+
+
+def stored_ends(interval: Sequence[float]) -> list[float | None]:
+    """An interval as JSON can hold it, with None for an end that is infinite."""
+    return [float(end) if math.isfinite(end) else None for end in interval]
+
+
+def ends_of(stored: Sequence[float | None]) -> tuple[float, float]:
+    """The inverse of `stored_ends`."""
+    low, high = stored
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def packed(array: Any) -> dict[str, str]:
+    """A column of numbers as text that keeps every bit, NaN and infinity too."""
+    kind = array.dtype.newbyteorder("<")
+    return {"dtype": kind.str, "base64": base64.b64encode(array.astype(kind).tobytes()).decode()}
+
+
+def unpacked(stored: Mapping[str, str]) -> Any:
+    """The inverse of `packed`, as an array that cannot be changed."""
+    return np.frombuffer(base64.b64decode(stored["base64"]), dtype=stored["dtype"])

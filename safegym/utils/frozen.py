@@ -24,6 +24,8 @@ class Frozen(dict[str, Any]):
 
 def frozen(value: Any, kind: type[Frozen] = Frozen) -> Any:
     """Nested mappings and lists as `Frozen` and tuples. The outermost mappings become `kind`."""
+    if type(value) is float:  # most values are
+        return value
     if isinstance(value, Mapping):
         own_kind = type(value) if isinstance(value, Frozen) and kind is Frozen else kind
         return own_kind({key: frozen(item) for key, item in value.items()})

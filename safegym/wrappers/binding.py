@@ -40,6 +40,7 @@ def bind(
     safe_set: Any = None,
     unsafe: Any = None,
     success: Any = None,
+    measures: Any = None,
     endings: Any = None,
     features: Any = None,
 ) -> Binding:
@@ -72,7 +73,7 @@ def bind(
         return Binding(acting, rule.on(names_of(certificate)), features or features_of(certificate), certificate)
     if safe_set is None and not certificate.safe_set.can_evaluate:
         safe_set = env_attribute(env, "safe_set")
-    return binding_of(with_functions(certificate, safe_set, unsafe, features, success), acting)
+    return binding_of(with_functions(certificate, safe_set, unsafe, features, success, measures), acting)
 
 
 def binding_of(certificate: Certificate, policy: Policy | None) -> Binding:

@@ -10,6 +10,7 @@ from safegym.certificates.base import Certificate
 from safegym.errors import ArgumentError
 from safegym.methods.base import Method
 from safegym.problem.conditions import ConditionLike, Unsafe
+from safegym.problem.measures import Measures
 from safegym.problem.rule import ENDING
 from safegym.problem.sets import SafeSet
 from safegym.simulators.layers import Info, time_limit_of
@@ -33,6 +34,7 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         env: The env, with all the wrappers that the policy acts through.
         policy: The policy that will act. None takes the env's `default_policy`.
         safe_set, unsafe, success, endings, features: As in `certify`. None takes the certificate's, or else the env's.
+        measures: They must be the certificate's, and change nothing in `info`.
         certificate: One made earlier. It is refused if it is for another env, policy or failure.
         monitor_level: The greatest chance that the alarm ever rises while the certificate is true.
     """
@@ -45,6 +47,7 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
         safe_set: SafeSet | None = None,
         unsafe: Unsafe | None = None,
         success: ConditionLike | None = None,
+        measures: Measures | None = None,
         endings: str | None = None,
         features: Callable[..., Any] | None = None,
         certificate: Certificate | None = None,
@@ -54,6 +57,7 @@ class PACSafetyWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstruc
             "safe_set": safe_set,
             "unsafe": unsafe,
             "success": success,
+            "measures": measures,
             "endings": endings,
             "features": features,
         }

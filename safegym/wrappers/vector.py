@@ -12,6 +12,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorWrapper
 from safegym.certificates.base import Certificate, checked_certificate
 from safegym.errors import ArgumentError
 from safegym.problem.conditions import ConditionLike, Unsafe
+from safegym.problem.measures import Measures
 from safegym.problem.sets import SafeSet
 from safegym.simulators.batched import declared_time_limit, sub_envs
 from safegym.simulators.layers import Info, base_of, env_attribute, system_wrappers
@@ -31,7 +32,8 @@ class VectorPACSafetyWrapper(VectorWrapper):
 
     Args:
         env: A batched env of any kind that `certify` takes, with no wrapper that the certificate lacks.
-        policy, certificate, safe_set, unsafe, success, endings, features, monitor_level: As in `PACSafetyWrapper`.
+        policy, certificate, safe_set, unsafe, success, measures, endings, features, monitor_level: As in
+            `PACSafetyWrapper`.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class VectorPACSafetyWrapper(VectorWrapper):
         safe_set: SafeSet | None = None,
         unsafe: Unsafe | None = None,
         success: ConditionLike | None = None,
+        measures: Measures | None = None,
         endings: str | None = None,
         features: Callable[..., Any] | None = None,
         monitor_level: float = 1e-3,
@@ -55,6 +58,7 @@ class VectorPACSafetyWrapper(VectorWrapper):
             "safe_set": safe_set,
             "unsafe": unsafe,
             "success": success,
+            "measures": measures,
             "endings": endings,
             "features": features,
         }

@@ -151,7 +151,8 @@ class CsvTable(Table):
         textual = {
             name
             for name, kind in kinds.items()
-            if kind in ("optional", "time") and self._sampled(name) and not self.is_numeric(name)
+            if kind in ("optional", "time") and not self.is_numeric(name)
+            if any(cell.lower() not in ("nan", "inf", "-inf") for cell in self._sampled(name))
         }
 
         def block_of(name: str, texts: Sequence[str], rows: list[int]) -> Array:

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from safegym.episodes.plan import Limits
 from safegym.episodes.records import EpisodeRecords
 from safegym.episodes.source import EpisodeSource
 from safegym.problem.rule import ENDING, FailureRule, episode_failed, episode_unknown
@@ -20,21 +21,29 @@ class Settings:
 
     Attributes:
         horizon: That of the short-term risk estimate. None leaves it to the length of the episodes.
-        lead, false_warnings: The arguments of `Episodes` with those names.
+        state_names: The coordinates, as a reader knows them.
+        confidence, lead, false_warnings, lower_bound_only: The arguments of `Episodes` with those names.
         rng: For fitting models.
     """
 
     rule: FailureRule
-    dimension: int
+    state_names: Sequence[str]
     horizon: int | None
     rng: np.random.Generator = field(default_factory=np.random.default_rng)
     lead: int | None = None
     false_warnings: float = 0.1
+    confidence: float = 0.99
+    lower_bound_only: bool = False
+
+    @property
+    def dimension(self) -> int:
+        """The number of coordinates."""
+        return len(self.state_names)
 
     @staticmethod
     def of(source: EpisodeSource, **more: Any) -> "Settings":
         """The settings for the episodes of a source."""
-        return Settings(source.rule, source.dimension, source.horizon, **more)
+        return Settings(source.rule, source.state_names, source.horizon, **more)
 
 
 @dataclass(frozen=True)
@@ -42,9 +51,11 @@ class Outcomes:
     """The length and the outcome of every episode so far, and how their number was chosen.
 
     Attributes:
+        lengths, steps: Each episode's steps up to its first failure, and in all. They differ only with measures.
         codes: How and why each ended; see `safegym.problem.rule`.
         fitting_count: How many of the first episodes models may be fitted on. None until that many are there.
         fixed_count: The number of episodes that was decided on before any was seen, if one was.
+        planned_limits: Those at which the run was to end, if a budget is among them.
         is_complete: Whether no other number of episodes will ever be looked at.
         discarded: How many earlier episodes were dropped where chance played a part, and how many of those failed.
     """
@@ -55,6 +66,8 @@ class Outcomes:
     fixed_count: int | None = None
     is_complete: bool = False
     discarded: tuple[int, int] = (0, 0)
+    steps: Array = field(default_factory=lambda: np.empty(0, dtype=np.int32))
+    planned_limits: Limits | None = None
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -84,12 +97,14 @@ class Wording:
         state_names: The coordinates as a reader knows them.
         has_steps: False for a log that has one row for each episode.
         only_success: Whether the only way to fail is not to succeed.
+        has_a_forecast: False where all of δ went to the lower bound, or nothing says what a failure is.
     """
 
     within: str
     state_names: Sequence[str]
     has_steps: bool
     only_success: bool
+    has_a_forecast: bool
 
 
 Findings = Mapping[str, Any]

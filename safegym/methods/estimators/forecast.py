@@ -23,7 +23,7 @@ _THINNED_AT = 2 * 10**6  # numbers
 _DEFAULT_LEAD = 10
 
 # The shares of δ. The one band of all states has its own, since whether it is used depends on the first episodes.
-_BANDS_SHARE = 0.2
+_BANDS_SHARE = 0.16
 _ONE_BAND_SHARE = 0.04
 
 
@@ -59,6 +59,8 @@ class Forecast(Estimator):
         return min(self.settings.lead or _DEFAULT_LEAD, horizon)
 
     def updated(self, records: EpisodeRecords, outcomes: Outcomes) -> Self:
+        if self.settings.lower_bound_only:
+            return self
         if self.fitted is not None:
             return self._counting(records, outcomes)
         if outcomes.fitting_count is None:
@@ -135,6 +137,8 @@ class Forecast(Estimator):
 
     @staticmethod
     def summary(findings: Findings, wording: Wording) -> list[str | Table]:
+        if not wording.has_a_forecast:
+            return []
         blocks = [*WarningFlag.summary(findings, wording), forecast_report.lead(findings, wording)]
         if len(findings["bands"]) > 1:
             blocks.append(forecast_report.band_table(findings))
@@ -142,6 +146,8 @@ class Forecast(Estimator):
 
     @staticmethod
     def sections(findings: Findings, wording: Wording) -> list[Section]:
+        if not wording.has_a_forecast:
+            return []
         bands: list[Block] = [forecast_report.lead(findings, wording), forecast_report.band_table(findings)]
         warnings = [*WarningFlag.summary(findings, wording), *forecast_report.thresholds(findings)]
         return [

@@ -22,7 +22,9 @@ from safegym.utils.sections import Table
 from safegym.utils.validation import Array
 
 LEAST_FAILED = 3  # among the episodes that certify it
-_SETTING_SHARE = 0.5  # of the number of episodes that the model was fitted on
+# The threshold is set on enough episodes to hold this many safe ones, within these multiples of the fitting episodes.
+_SETTING_SAFE = 200
+_LEAST_SETTING, _MOST_SETTING = 0.5, 1.4
 
 
 class EarlyWarning(Frozen):
@@ -74,7 +76,8 @@ def set_threshold(lowest: Array, endings: Array, fitted_on: int, false_warnings:
     """
     safe = ~(episode_failed(endings) | episode_unknown(endings))
     enough = int(np.searchsorted(np.cumsum(safe), safe_episodes_needed(false_warnings))) + 1
-    count = max(enough, math.ceil(_SETTING_SHARE * fitted_on))
+    ample = int(np.searchsorted(np.cumsum(safe), _SETTING_SAFE)) + 1
+    count = max(enough, math.ceil(np.clip(ample, _LEAST_SETTING * fitted_on, _MOST_SETTING * fitted_on)))
     if count > len(endings):
         return None
     scores = np.sort(lowest[:count, 0][safe[:count]])
@@ -140,6 +143,8 @@ class WarningFlag(Estimator):
         return {"no_warning": self._why_there_is_none(outcomes), "warning_lead": self.lead, "threshold": None}
 
     def _why_there_is_none(self, outcomes: Outcomes) -> str:
+        if self.settings.lower_bound_only:
+            return "There is no warning, since lower_bound_only=True fits nothing."
         if not self.settings.dimension:
             return "There is no warning, since the state has no numbers. Pass features= (--features)."
         failed = int(outcomes.failed.sum())

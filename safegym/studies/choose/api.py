@@ -10,6 +10,7 @@ from safegym.certificates.comparison import checked_margin
 from safegym.errors import ArgumentError
 from safegym.methods.episodes import Episodes
 from safegym.problem.conditions import ConditionLike, Unsafe
+from safegym.problem.measures import Measures
 from safegym.problem.problem import ProblemArguments
 from safegym.problem.sets import SafeSet
 from safegym.runtime.options import RunOptions
@@ -31,6 +32,7 @@ def choose(
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
+    measures: Measures | None = None,
     confidence: float = 0.99,
     budget: int | None = None,
     episodes: int | None = None,
@@ -64,7 +66,7 @@ def choose(
         candidate: The name of a policy to hold against the others. The result bounds how much more often it fails.
         margin: Test whether the candidate's failure probability is at most each other's plus this.
         memory, independent: As in `certify`. Episodes always start with an empty memory, and fill it.
-        safe_set, unsafe, success, endings, features, states, horizon: As in `certify`.
+        safe_set, unsafe, success, measures, endings, features, states, horizon: As in `certify`.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
 
     Returns:
@@ -83,6 +85,7 @@ def choose(
         safe_set=safe_set,
         unsafe=unsafe,
         success=success,
+        measures=measures,
         endings=endings,
         features=features,
         states=states,
@@ -92,7 +95,7 @@ def choose(
     )
     named = named_policies(policies)
     margin = checked_margin(margin)
-    _check_candidate(candidate, margin, list(named), method.require)
+    check_candidate(candidate, margin, list(named), method.require)
     purpose = {"name": "choose", "policies": list(named), "confidence": method.confidence, "require": method.require}
     if margin is not None:
         purpose |= {"candidate": candidate, "margin": margin}
@@ -104,7 +107,8 @@ def choose(
         return run_choice(study, named, systems, arguments, method, paired, candidate, margin)
 
 
-def _check_candidate(candidate: str | None, margin: float | None, names: list[str], require: float | None) -> None:
+def check_candidate(candidate: str | None, margin: float | None, names: list[str], require: float | None) -> None:
+    """Refuse a candidate that is none of the names, or that could not be judged."""
     if candidate not in (None, *names):
         raise ArgumentError(f"The candidate {candidate} (--candidate) is none of the names {names}.")
     if margin is not None and (candidate is None or len(names) < 2):

@@ -4,17 +4,20 @@ import dataclasses
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from safegym.certificates import episode_sentences, phrases
 from safegym.certificates.base import Certificate
 from safegym.certificates.commands import command_line, study_flags
 from safegym.certificates.comparison import about_a_regression
 from safegym.certificates.episode_certificate import EpisodeCertificate
 from safegym.certificates.result import Summary
+from safegym.methods.estimators.measure_bounds import MeasureBounds, side_by_side
 from safegym.problem.names import listed
 from safegym.stats.rounding import between, percent, percent_up
 from safegym.studies.result import StudyResult
 from safegym.utils.frozen import Frozen
-from safegym.utils.sections import Section, Table
+from safegym.utils.sections import Section, Table, as_lines
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +36,11 @@ class Row(Frozen):
     file: str | None
     dropped_early: bool
 
+    @property
+    def measures(self) -> dict[str, MeasureBounds]:
+        """The bounds on each measure, without its `values`."""
+        return {name: MeasureBounds.from_dict(stored, np.empty(0)) for name, stored in self.get("measures", {}).items()}
+
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Choice(StudyResult):
@@ -42,7 +50,7 @@ class Choice(StudyResult):
         best: The winner's name.
         certificate: The winner's, which is valid although it was picked.
         table: For each name, `n_episodes`, `n_failed`, and `low` and `high` for the chance of a safe episode; also
-            its `training_step` and its `file`, if it has them, and whether the halving `dropped_early`.
+            its `training_step`, its `file` and its `measures`, if it has them, and whether the halving `dropped_early`.
         contenders: The names that are not shown to be less safe than another.
         unusable: For each policy that could not be loaded, why.
         steps: The simulator steps of all policies.
@@ -87,6 +95,9 @@ class Choice(StudyResult):
         header = "Policy", "Failed", f"Safe episodes{episode_sentences.within(self.certificate)}", "Standing"
         return Table(header, [_table_row(self, name) for name in names])
 
+    def _measures(self, names: Iterable[str]) -> list[str | Table]:
+        return side_by_side({name: self.table[name].measures for name in names if self.table[name].measures})
+
     def summary(self) -> Summary:
         of_winner = self.certificate.summary()
         return Summary(
@@ -95,7 +106,7 @@ class Choice(StudyResult):
             headline=f"Chosen: {self.best}. {of_winner.headline}",
             mood="doubt" if self.cautions and of_winner.mood == "good" else of_winner.mood,
             statements=statements(self),
-            findings=[self._table(self.table)],
+            findings=[self._table(self.table), *self._measures(self.table)],
             passed=self.requirement in (None, "met") and self.within_margin is not False,
             certificate=self.certificate,
         )
@@ -108,6 +119,7 @@ class Choice(StudyResult):
         )
         return [
             Section("The policies", [self._picture(), explanation, self._table(self.table)]),
+            Section("Their measures", self._measures(self.table)),
             *self.certificate._findings_sections(),
             *self.certificate._appendix(self._command()),
         ]
@@ -115,6 +127,8 @@ class Choice(StudyResult):
     def _command(self) -> str:
         words, options = study_flags(self.certificate)
         options |= {"candidate": self.candidate, "margin": self.margin}
+        if group := self.certificate.provenance["states"].get("group"):
+            return command_line("choose", words, options | {"by": group[0]})
         if "--policy" in words:
             place = words.index("--policy")
             del words[place : place + 2]
@@ -134,7 +148,8 @@ class Choice(StudyResult):
         lines = self._table(name for name in self.table if name in shown).lines()
         if len(shown) < len(self.table):
             lines.append(f"... and {len(self.table) - len(shown)} more, which were dropped early.")
-        return "\n".join([*lines, *statements(self), phrases.settings(self.certificate)])
+        measures = as_lines(self._measures(name for name in self.table if name in shown))
+        return "\n".join([*lines, *statements(self), *measures, phrases.settings(self.certificate)])
 
     def __repr__(self) -> str:
         return f"<Choice: {self.best} of {len(self.table)} policies, {len(self.contenders)} contenders>"

@@ -8,6 +8,7 @@ from safegym.errors import ArgumentError
 from safegym.methods.episodes import Episodes
 from safegym.policies import as_policy
 from safegym.problem.conditions import ConditionLike, Unsafe
+from safegym.problem.measures import Measures
 from safegym.problem.problem import ProblemArguments
 from safegym.problem.sets import SafeSet
 from safegym.runtime.options import RunOptions
@@ -32,6 +33,7 @@ def envelope(
     safe_set: SafeSet | None = None,
     unsafe: Unsafe | None = None,
     success: ConditionLike | None = None,
+    measures: Measures | None = None,
     confidence: float = 0.99,
     budget: int = search.DEFAULT_BUDGET,
     endings: str | None = None,
@@ -58,7 +60,7 @@ def envelope(
         confidence: The chance that a certified box does meet the requirement.
         budget: The most simulator steps to spend on the search and the certificate.
         memory, independent: As in `certify`. Episodes always start with an empty memory, and fill it.
-        safe_set, unsafe, success, endings, features, states, horizon: As in `certify`.
+        safe_set, unsafe, success, measures, endings, features, states, horizon: As in `certify`.
         seed, workers, executor, run_dir, progress, copies, timeout: As in `certify`.
 
     Returns:
@@ -80,6 +82,7 @@ def envelope(
         safe_set=safe_set,
         unsafe=unsafe,
         success=success,
+        measures=measures,
         endings=endings,
         features=features,
         states=states,
