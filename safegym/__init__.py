@@ -29,6 +29,8 @@ from safegym.studies.choose.logged import choose_data
 from safegym.studies.choose.result import Choice
 from safegym.studies.envelope.api import envelope
 from safegym.studies.envelope.result import Envelope
+from safegym.studies.safe_starts.api import safe_starts
+from safegym.studies.safe_starts.result import SafeStarts
 from safegym.wrappers.noise import ActionNoise, ObservationNoise
 from safegym.wrappers.safety import PACSafetyWrapper
 from safegym.wrappers.shield import Shield
@@ -59,6 +61,7 @@ __all__ = [
     "SB3Policy",
     "SafeGymError",
     "SafeGymWarning",
+    "SafeStarts",
     "Shield",
     "StateCertificate",
     "Vary",
@@ -75,6 +78,7 @@ __all__ = [
     "load",
     "register_adapter",
     "replay",
+    "safe_starts",
 ]
 
 

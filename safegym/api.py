@@ -30,6 +30,7 @@ from safegym.simulators.makers import EnvLike
 from safegym.simulators.resolving import open_problem
 from safegym.stats.seeds import checked_seed
 from safegym.studies.files import read_result
+from safegym.studies.safe_starts.result import SafeStarts
 from safegym.utils.files import PathLike
 from safegym.utils.validation import MAX_EPISODES, check_sample_size, integer
 
@@ -77,8 +78,8 @@ def certify(
         features: A function of `(obs, info)` that gives the state, in place of the env's or the observation.
         method: None means `Episodes()`, or `Calibrated()` where there is a bounded safe set or `states`.
         states: The states that a bound is about: `"uniform"` on the safe set (the default), `"visited"` by the
-            policy, `"initial"` as `reset` draws them, or a function `(rng, count) -> states`. For `Episodes` it names
-            other starts than those of `reset`, and may be one state.
+            policy, `"initial"` as `reset` draws them, a set to draw from uniformly, or a function `(rng, count) ->
+            states`. For `Episodes` it names other starts than those of `reset`, and may be one state.
         horizon: A state is safe if no failure follows within this many steps. None means 1, or 20 for `Episodes`.
         seed: Fixes the result. None draws fresh entropy and records it.
         workers: Local processes. With `executor`, how many workers that has.
@@ -190,6 +191,7 @@ def load(
     success: ConditionLike | None = None,
     measures: Measures | None = None,
     features: Callable[..., Any] | None = None,
+    states: Any = None,
 ) -> Any:
     """Read a `Certificate`, or the result of a study. No code is run.
 
@@ -197,6 +199,7 @@ def load(
         path: A file from the `save` of any of them.
         safe_set, unsafe, success, measures, features: A file cannot hold functions, so give those that it was made
             with again.
+        states: Likewise, the function or the `Region` that a `SafeStarts` drew its starts from.
 
     Returns:
         The result, of the class that was saved.
@@ -207,7 +210,12 @@ def load(
         >>> safegym.load("lotka.json") == certificate
         True
     """
-    return read_result(path, safe_set=safe_set, unsafe=unsafe, features=features, success=success, measures=measures)
+    result = read_result(path, safe_set=safe_set, unsafe=unsafe, features=features, success=success, measures=measures)
+    if states is None:
+        return result
+    if not isinstance(result, SafeStarts):
+        raise ArgumentError(f"{path} holds no safe starts, so it has no use for states=. Leave that out.")
+    return result._with_states(states)
 
 
 def certify_data(

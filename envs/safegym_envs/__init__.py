@@ -3,8 +3,9 @@
 import gymnasium as gym
 
 from safegym_envs.benchmarks.systems import BENCHMARKS
+from safegym_envs.plant.env import Plant
 
-__all__: list[str] = []
+__all__ = ["Plant"]
 
 _EPISODE_STEPS = 200
 

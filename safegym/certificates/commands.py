@@ -7,7 +7,7 @@ from typing import Any
 
 from safegym.certificates.base import Certificate
 from safegym.certificates.question import rule_of
-from safegym.problem.sets import AllStates, Box, Ellipsoid, NotTerminated, SafeSet
+from safegym.problem.sets import AllStates, Box, Ellipsoid, NotTerminated, SafeSet, set_from_dict
 
 PLACEHOLDERS = ("MODULE:", "POLICY", "STATISTICS", "LOG_FILE")
 
@@ -89,6 +89,8 @@ def _about_an_env(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
         elif "agent" in origin:
             words.append("--deterministic")
     starts = {"function": "MODULE:FUNCTION", "state": ",".join(map(repr, states.get("state", ())))}
+    if "set" in states:
+        starts["set"] = str(_set_text(set_from_dict(states["set"])))
     options = {"states": origin.get("states", starts.get(states["kind"], states["kind"])), "copies": record["copies"]}
     if certificate.episode_safety and states["kind"] == "initial":
         del options["states"]
@@ -148,6 +150,8 @@ def repeat_command(certificate: Certificate) -> str:
     """A `safegym certify` line. Capitals stand for the user's own code and files, which no certificate holds."""
     record, (words, options) = certificate.provenance, question_flags(certificate)
     origin, method = record.get("origin", {}), record["method"]
+    if "among" in record["states"]:
+        return safe_starts_command(certificate)
     options |= {"method": method["name"].lower(), **method["settings"]}
     if "require" in origin:
         options["require"] = origin["require"]
@@ -160,3 +164,11 @@ def study_flags(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
     settings = certificate.provenance["method"]["settings"]
     limits = {name: settings[name] for name in ("confidence", "budget", "episodes", "seconds", "require")}
     return words, options | limits | {"copies": certificate.provenance.get("origin", {}).get("copies")}
+
+
+def safe_starts_command(certificate: Certificate) -> str:
+    """The `safegym safe-starts` line of the study that made a certificate."""
+    words, options = study_flags(certificate)
+    states = certificate.provenance["states"]
+    options |= {"horizon": states.get("cut_after"), "states": options.get("states", "initial")}
+    return command_line("safe-starts", [*words, *vary_flags(certificate.provenance.get("ranges", {}))], options)

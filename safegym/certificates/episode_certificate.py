@@ -197,8 +197,9 @@ class EpisodeCertificate(Certificate):
 
     def summary(self) -> Summary:
         estimators, findings, wording = self._of_estimators()
+        was_cut_unasked = self.steps_covered and "cut_after" not in self.provenance["states"]
         is_doubted = bool(
-            self.doubts or self.steps_covered or self.n_truncated_early or self.provenance.get("replay_caution")
+            self.doubts or was_cut_unasked or self.n_truncated_early or self.provenance.get("replay_caution")
         )
         mood = page.mood_of(*self.episode_safety, is_doubted or not (self.certified and self.is_about_failures))
         return Summary(

@@ -46,7 +46,8 @@ def guarantee(certificate: EpisodeCertificate) -> str:
             f"{percent(certificate.confidence)}, all bounds on {listed(list(certificate.measures))} hold."
         )
     states = certificate.provenance["states"]
-    starts = "" if states["kind"] in ("initial", "recorded") else f", from {phrases.distribution(certificate)},"
+    has_its_own_starts = states["kind"] in ("initial", "recorded") and "among" not in states
+    starts = "" if has_its_own_starts else f", from {phrases.distribution(certificate)},"
     if speaks_of_success(certificate):
         counted = f"{certificate.n_episodes - certificate.n_failed:,} of {certificate.n_episodes:,} episodes succeeded"
         outcome = "succeed"
@@ -91,7 +92,11 @@ def first_cautions(certificate: EpisodeCertificate) -> list[str]:
     if caution := record.get("replay_caution"):
         found.append(caution)
     found += phrases.about_ranges(certificate, "That")
-    if certificate.steps_covered:
+    if "among" in record["states"]:
+        found.append("That is an average over the set. A start near its edge may be far less safe.")
+    if "cut_after" in record["states"]:
+        found.append(f"Nothing is known of the steps after the first {certificate.steps_covered:,}.")
+    elif certificate.steps_covered:
         found.append(
             f"The env did not end every episode, so safegym truncated them after {certificate.steps_covered:,} steps. "
             "Nothing is known of later steps. For another limit, give the env max_episode_steps."
@@ -168,7 +173,8 @@ def headline(certificate: EpisodeCertificate, poor: float) -> str:
     least, most = certificate.episode_safety
     share = f"At least {percent(least)}" if most >= poor else f"At most {percent_up(most)}"
     outcome = "succeed" if speaks_of_success(certificate) else "are safe"
-    return f"{share} of episodes {outcome}{within(certificate)}"
+    starts = " from the set of safe starts" if "among" in certificate.provenance["states"] else ""
+    return f"{share} of episodes{starts} {outcome}{within(certificate)}"
 
 
 def statements(certificate: EpisodeCertificate) -> list[str]:

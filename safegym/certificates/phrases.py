@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from safegym.certificates.base import Certificate
 from safegym.certificates.question import rule_of
+from safegym.problem.sets import set_from_dict
 from safegym.utils.validation import show_state
 
 SETTLE = "Say what they mean with endings='safe' or 'unsafe' (--endings), or with unsafe=."
@@ -51,12 +52,20 @@ def settings(certificate: Certificate) -> str:
 
 def distribution(certificate: Certificate) -> str:
     """The states that the guarantee is about."""
+    if "among" in certificate.provenance["states"]:
+        return "the set of safe starts"
+    return all_states(certificate)
+
+
+def all_states(certificate: Certificate) -> str:
+    """The distribution that a certificate's states were drawn from, before any was drawn again."""
     states = certificate.provenance["states"]
     recorded = "states from the distribution of the logged states"
     return {
         "uniform": "states drawn uniformly from the safe set",
         "visited": f"states visited by the policy (one an episode, in its first {states.get('episode_steps')} steps)",
         "initial": "initial states, as reset draws them along with any noise that it draws ahead",
+        "set": f"states drawn uniformly from {set_from_dict(states['set']) if 'set' in states else None}",
         "function": f"states drawn by the function {states.get('name')}",
         "state": f"starts at {show_state(states.get('state', ()))}",
         "recorded": recorded + (" (one step an episode, up to its first exit)" if states.get("by_episode") else ""),

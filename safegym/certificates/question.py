@@ -7,12 +7,13 @@ from typing import Any
 from safegym.certificates.base import Certificate
 from safegym.errors import ArgumentError
 from safegym.introspection.fingerprints import fingerprint
+from safegym.models.start_set import StartSet
 from safegym.problem.conditions import Condition
 from safegym.problem.measures import measures_of
 from safegym.problem.names import Names, listed
 from safegym.problem.problem import Features, ProblemArguments
 from safegym.problem.rule import FailureRule, conditions_of
-from safegym.problem.sets import checked_set
+from safegym.problem.sets import checked_set, set_from_dict
 
 
 def rule_of(certificate: Certificate, *, with_measures: bool = False) -> FailureRule:
@@ -41,13 +42,21 @@ def features_of(certificate: Certificate) -> Features:
     return certificate._features
 
 
+def starts_of(certificate: Certificate) -> StartSet | None:
+    """The set of safe starts that a certificate's episodes were held to, if they were."""
+    among = certificate.provenance["states"].get("among")
+    return None if among is None else StartSet.from_dict(among)
+
+
 def arguments_of(certificate: Certificate, states: Any = None, *, with_measures: bool = False) -> ProblemArguments:
     """What a certificate's problem asks. `states` replaces its own."""
     recorded = certificate.provenance["states"]
     whole_episodes = certificate.episode_safety is not None
     if states is None and recorded["kind"] == "recorded" and whole_episodes:
         states = "initial"
-    elif states is None and recorded["kind"] in ("function", "recorded"):
+    elif states is None and recorded["kind"] == "set" and set_from_dict(recorded["set"]).can_evaluate:
+        states = set_from_dict(recorded["set"])
+    elif states is None and recorded["kind"] in ("set", "function", "recorded"):
         raise ArgumentError(
             f"The certificate's states ({recorded['kind']}) cannot be drawn again from it: pass states=."
         )
@@ -59,6 +68,8 @@ def arguments_of(certificate: Certificate, states: Any = None, *, with_measures:
         whole_episodes=whole_episodes,
         rule=rule_of(certificate, with_measures=with_measures),
         read_as=features_of(certificate),
+        among=starts_of(certificate),
+        cut_after=recorded.get("cut_after"),
     )
 
 

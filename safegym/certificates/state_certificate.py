@@ -13,7 +13,7 @@ from safegym.certificates.commands import repeat_command
 from safegym.certificates.result import Mood, Summary
 from safegym.policies.pid_memory import MemoryRange
 from safegym.problem.provenance import Provenance
-from safegym.problem.sets import Box, SetWithMemory
+from safegym.problem.sets import Box, SafeSet, SetWithMemory, set_from_dict
 from safegym.stats.rounding import round_down
 from safegym.storage.certificates import state_details
 from safegym.utils.frozen import Frozen
@@ -86,10 +86,18 @@ class StateCertificate(Certificate):
         with np.errstate(over="ignore"):
             return Box(low - 1e-6 * np.abs(low) - 1e-12, high + 1e-6 * np.abs(high) + 1e-12)
 
+    @functools.cached_property
+    def _sampled_sets(self) -> list[SafeSet]:
+        """The box around the sample; and the set that it was drawn from, if a file can hold that."""
+        sets: list[SafeSet] = [] if self._sampled_states is None else [self._sampled_states]
+        if stored := self.provenance["states"].get("set"):
+            sets.append(set_from_dict(stored))
+        return [sampled for sampled in sets if sampled.can_evaluate]
+
     def _covers(self, rows: Array) -> Array:
         covered = self.safe_set.holds(rows)
-        if self._sampled_states is not None:
-            covered = covered & self._sampled_states.holds(rows)
+        for sampled in self._sampled_sets:
+            covered = covered & sampled.holds(rows[:, : sampled.dimension])
         return covered
 
     def to_dict(self) -> dict[str, Any]:

@@ -31,6 +31,7 @@ for _command in (
     sampling_commands.certify,
     study_commands.choose,
     study_commands.envelope,
+    study_commands.safe_starts,
     sampling_commands.collect,
     preview_commands.envs,
     preview_commands.plan,

@@ -39,8 +39,12 @@ def _load(options: Options) -> Certificate:
     result = safegym.load(options["certificate"], **shared.failure_from(options))
     certificate = _certificate_in(result, options["certificate"])
     _take_its_env(certificate, options)
-    options["vary"] = [f"{name}={low}:{high}" for name, (low, high) in certificate.provenance.get("ranges", {}).items()]
+    _take_its_ranges(certificate, options)
     return certificate
+
+
+def _take_its_ranges(certificate: Certificate, options: Options) -> None:
+    options["vary"] = [f"{name}={low}:{high}" for name, (low, high) in certificate.provenance.get("ranges", {}).items()]
 
 
 def _take_its_env(certificate: Certificate, options: Options) -> None:
@@ -225,10 +229,9 @@ def replay(**options: Any) -> int:
     if certificate.provenance.get("route", "batched") == "batched" and not options["env"]:  # a log, or a batched env
         result = safegym.replay(replayed, **which)
     else:
-        if isinstance(replayed, safegym.Envelope):
-            _take_its_env(certificate, options)
-        else:
-            _load(options)
+        _take_its_env(certificate, options)
+        if not isinstance(replayed, safegym.Envelope):  # its failures run at their own parameters
+            _take_its_ranges(certificate, options)
         (maker, *_), policy = shared.system_from(options)
         result = safegym.replay(replayed, maker, policy, **which)
     if options["as_json"]:

@@ -206,7 +206,8 @@ vary_flag = text_option(
 _states_flag = text_option(
     "--states",
     "STATES",
-    "The states that a bound is about, or that episodes start at: uniform, visited, initial, X,Y or module:function.",
+    "The states that a bound is about, or that episodes start at: uniform, visited, initial, X,Y, a set in a form of "
+    "--safe-set, or module:function.",
     "uniform on a bounded safe set; else whole episodes from reset",
 )
 _memory_flag = text_option(

@@ -165,9 +165,10 @@ def _named_ranges(text: str) -> SafeSet:
 
 def safe_set_from(options: Options) -> SafeSet | None:
     """The safe set of `--safe-set`."""
-    text = options["safe_set"]
-    if text is None:
-        return None
+    return None if options["safe_set"] is None else _set_from(options["safe_set"], "--safe-set")
+
+
+def _set_from(text: str, option: str) -> SafeSet:
     kind, *parts = text.split(":")
     makers: dict[str, Callable[..., SafeSet]] = {
         "box": Box,
@@ -176,7 +177,7 @@ def safe_set_from(options: Options) -> SafeSet | None:
         "not-terminated": lambda reward=(): NotTerminated(*reward),
     }
     if kind.lower() not in makers and _IMPORTABLE.fullmatch(text):
-        return checked_set(_imported(text, "--safe-set"))
+        return checked_set(_imported(text, option))
     try:
         if "=" in text:
             return _named_ranges(text)
@@ -184,7 +185,7 @@ def safe_set_from(options: Options) -> SafeSet | None:
     except ArgumentError:
         raise
     except (KeyError, TypeError, ValueError) as error:
-        raise ArgumentError(f"--safe-set {text} is not understood: write {SET_FORMS}.") from error
+        raise ArgumentError(f"{option} {text} is not understood: write {SET_FORMS}.") from error
 
 
 def _condition(text: str, option: str) -> Any:
@@ -252,7 +253,9 @@ def states_from(options: Options) -> Any:
     text = options["states"]
     if text is None or text.isalpha():
         return text
-    return _imported(text, "--states") if _IMPORTABLE.fullmatch(text) else numbers_from(text, "--states")
+    if _IMPORTABLE.fullmatch(text):
+        return _imported(text, "--states")
+    return _set_from(text, "--states") if ":" in text else numbers_from(text, "--states")
 
 
 def memory_from(options: Options) -> Any:

@@ -1,4 +1,4 @@
-"""The commands of the studies: `choose` and `envelope`."""
+"""The commands of the studies: `choose`, `envelope`, `safe-starts` and `repair`."""
 
 import dataclasses
 import functools
@@ -156,3 +156,36 @@ def envelope(**options: Any) -> int:
     _print(found, options, episode_safety=found.certificate and found.certificate.episode_safety)
     results.write(found, options, functools.partial(failure_frames, found, maker, policy))
     return results.INTERRUPTED if found.interrupted else int(found.ranges is None)
+
+
+@click.command("safe-starts", cls=flags.Grouped)
+@click.argument("env", required=False)
+@flags.policy_flags
+@text_option("--require", "P", "The chance of a safe episode over the set. Between 0 and 1.", "0.95", type=float)
+@text_option(
+    "--horizon", "N", "The steps for which an episode must stay safe. From 1 to 100,000.", "all of them", type=int
+)
+@text_option("--budget", "N", "The most simulator steps to spend. From 1 to 10^10.", "400,000", type=int)
+@_confidence_flag
+@flags.failure_flags
+@flags.endings_flag
+@flags.env_flags
+@flags.states_flag
+@flags.vary_flag
+@flags.output_flags
+@flags.running_flags
+def safe_starts(**options: Any) -> int:
+    """Find and certify a set of starts from which a policy stays safe. Exits with 1 if there is none.
+
+    \b
+    safegym safe-starts safegym/CarFollowing-v0 --horizon 100 --report starts.html
+    """
+    results.check_targets(options, options["policy"])
+    makers, policy = shared.system_from(options)
+    settings = shared.given(options, "require", "budget", "confidence") | shared.question_from(options)
+    with shared.running(options) as running:
+        found = safegym.safe_starts(makers if len(makers) > 1 else makers[0], policy, **settings, **running)
+    found = found._with_certificates(lambda certificate: results.with_origin(certificate, options))
+    _print(found, options, episode_safety=found.certificate and found.certificate.episode_safety)
+    results.write(found, options, functools.partial(failure_frames, found, makers[0], policy))
+    return results.INTERRUPTED if found.interrupted else int(found.certificate is None)

@@ -16,6 +16,7 @@ from safegym.runtime.activity import NO_STATE
 from safegym.simulators.base import Slots
 from safegym.simulators.live import LiveEnvs
 from safegym.simulators.states import rows_of_numbers
+from safegym.utils.arrays import to_numpy
 from safegym.utils.validation import Array
 
 _NOT_BEGUN = -1
@@ -50,6 +51,8 @@ class BatchedSimulator:
         self._first = first
         self._longest = longest
         self._traced = traced
+        self._is_cut = live.problem.cut_after is not None
+        self._keeps_observations = live.problem.keeps_observations
         self._seeded = seeded
         self._on_step = on_step
         self._actor = Actor(policy, slots.action_space, slots.size)
@@ -61,6 +64,7 @@ class BatchedSimulator:
         self._margins = StepBuffer()
         self._actions = StepBuffer()
         self._rewards = StepBuffer()
+        self._observations = StepBuffer()
         # For each slot:
         self._running = np.zeros(slots.size, dtype=bool)
         self._undecided = np.zeros(slots.size, dtype=bool) if self._rule.measures else self._running  # no outcome yet
@@ -99,6 +103,9 @@ class BatchedSimulator:
             episodes = self._episode.clip(max=len(seeds) - 1)
             own_starts = None if starts is None else starts[episodes]
             step = self._slots.begin(self._wanted, self._running, seeds[episodes], own_starts)
+        elif self._is_cut and self._running.any():
+            # A slot whose episode is cut waits for a reset of all, which is sooner than the env would end it.
+            step = self._slots.begin(np.zeros_like(self._wanted), self._running, None, None)
         else:
             step = self._slots.begin(self._wanted, self._running, None, None)
         if step is None:
@@ -130,6 +137,8 @@ class BatchedSimulator:
     def _step(self) -> None:
         slots = self._slots
         self._activity.at(self._states.latest[0] if self._states.length else NO_STATE, slots.size)
+        if self._keeps_observations and self._states.length:
+            self._observations.append(rows_of_numbers(to_numpy(slots.observation)))
         masks = slots.masks() if self._policy.needs_masks else None
         step = slots.step(self._actor.for_batch(slots.observation, masks), self._running)
         if not self._states.length:  # every slot is in an episode that is passed over
@@ -226,7 +235,13 @@ class BatchedSimulator:
         trace = None
         if self._traced and count:
             actions = by_episode(self._actions, (0,))
-            trace = Trace(actions, by_episode(self._rewards), self._last_states[:count], self._flags[:count])
+            trace = Trace(
+                actions,
+                by_episode(self._rewards),
+                self._last_states[:count],
+                self._flags[:count],
+                by_episode(self._observations, (0,)),
+            )
         states = by_episode(self._states, (0,))
         return EpisodeRecords(
             states,

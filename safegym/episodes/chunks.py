@@ -20,6 +20,7 @@ from safegym.errors import SafeGymError
 from safegym.introspection.carried import CarriedState, CarriedValues
 from safegym.introspection.fingerprints import fingerprint
 from safegym.policies.base import Policy
+from safegym.problem.problem import LONGEST_EPISODE
 from safegym.simulators.batched import BatchedEnv
 from safegym.simulators.identity import Change
 from safegym.simulators.live import LiveEnvs
@@ -201,7 +202,7 @@ class EpisodeChunk:
         policy = self.policy or live.policy
         if route.twin:
             twin = Twin(envs[0], live.vector_env, min(route.copies, self.count))
-            longest = live.time_limit or live.longest_episode
+            longest = live.expected_end
             return BatchedSimulator(
                 live, twin, policy, first=self.first, longest=longest, traced=True, seeded=True
             ), None
@@ -236,14 +237,14 @@ class EpisodeChunk:
             return env.autoresets.never_resets
         if env.autoresets.awaits_a_step and not budget.interrupted and budget.spend(env.size):
             env.step(env.last_action)
-        is_endless = records.steps >= live.longest_episode
+        is_endless = records.steps >= max(live.longest_episode, LONGEST_EPISODE)
         return env.autoresets.never_resets or bool(is_endless[env.size :].any() and not is_endless[: env.size].any())
 
     def _is_staggered(self, live: LiveEnvs, simulator: Simulator) -> bool:
         if not (live.batched and isinstance(simulator, BatchedSimulator)) or self.route.skips_first:
             return False
         lengths = simulator.first_truncations()
-        return len(np.unique(lengths[lengths != live.time_limit])) > 1
+        return len(np.unique(lengths[lengths != live.expected_end])) > 1
 
 
 @dataclasses.dataclass(frozen=True)

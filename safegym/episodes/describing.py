@@ -31,14 +31,14 @@ def misses_steps(stream: EpisodeStream) -> bool:
 
 def count_truncated_early(stream: EpisodeStream, lengths: Array, endings: Array) -> int:
     """How many episodes the env truncated before its time limit, or before the longest one ended if it states none."""
-    limit = None if stream.evidence.hides_steps else stream.live.time_limit
+    limit = stream.live.problem.cut_after or (None if stream.evidence.hides_steps else stream.live.time_limit)
     return int(np.sum((endings == TRUNCATED) & (lengths < (limit or lengths.max()))))
 
 
 def cut_at(stream: EpisodeStream) -> int | None:
     """The steps after which safegym itself ended some episodes, if it did."""
     longest = stream.live.longest_episode
-    return longest if stream.schedule.lengths.longest >= longest else None
+    return longest if stream.live.problem.cut_after or stream.schedule.lengths.longest >= longest else None
 
 
 def describe_run(stream: EpisodeStream) -> Provenance:

@@ -23,12 +23,14 @@ class Trace:
     Attributes:
         actions, rewards: For each moment, the numbers of the action taken there, and the reward that followed.
         last_states, flags: For each episode, the state that it ended in, and its last `terminated` and `truncated`.
+        observations: For each moment, the numbers that the policy saw. It has no columns unless the problem asks.
     """
 
     actions: Array
     rewards: Array
     last_states: Array
     flags: Array
+    observations: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,13 +107,19 @@ class EpisodeRecords:
 
     def part(self, first: int, last: int | None = None) -> "EpisodeRecords":
         """The episodes from `first` up to `last`."""
-        episodes = slice(first, last)
-        moments = slice(self.lengths[:first].sum(), self.lengths[:last].sum())
+        return self._some(slice(first, last), slice(self.lengths[:first].sum(), self.lengths[:last].sum()))
+
+    def only(self, kept: Array) -> "EpisodeRecords":
+        """The episodes of a mask."""
+        return self._some(kept, np.repeat(kept, self.lengths))
+
+    def _some(self, episodes: Any, moments: Any) -> "EpisodeRecords":
         trace = self.trace and Trace(
             self.trace.actions[moments],
             self.trace.rewards[moments],
             self.trace.last_states[episodes],
             self.trace.flags[episodes],
+            self.trace.observations[moments],
         )
         return EpisodeRecords(
             self.states[moments],
@@ -164,7 +172,10 @@ class EpisodeRecords:
         labels = {name: columns[key] for name, key in names.items() if len(columns.get(key, ())) == len(lengths) > 0}
         trace = None
         if "actions" in columns:
-            trace = Trace(columns["actions"], columns["rewards"], columns["last_states"], columns["flags"])
+            observations = columns.get("observations", np.empty((len(columns["actions"]), 0)))
+            trace = Trace(
+                columns["actions"], columns["rewards"], columns["last_states"], columns["flags"], observations
+            )
         returns = columns.get("returns", np.full(len(lengths), np.nan))
         outcomes = columns["endings"].astype(np.int64)
         measured = None

@@ -30,8 +30,8 @@ class Schedule:
         self.plan = plan
         self._copies = copies
         self._slots = live.first.size if live.batched else None
-        self._time_limit = live.time_limit
-        self._longest = live.time_limit or live.longest_episode
+        self._time_limit = live.problem.cut_after or live.time_limit
+        self._longest = live.expected_end
         self._dimension = live.problem.dimension
 
     def next_round(self, steps_spent: int) -> list[tuple[int, int]]:

@@ -16,7 +16,7 @@ from safegym.runtime.activity import NO_STATE
 from safegym.simulators.live import LiveEnvs
 from safegym.simulators.parameter_trials import PARAMETERS_KEY
 from safegym.simulators.single import SingleEnv
-from safegym.simulators.states import flat_state
+from safegym.simulators.states import flat_state, numbers_of
 from safegym.utils.validation import Array
 
 
@@ -38,6 +38,7 @@ class Episode:
         self.parameters = start.info.get(PARAMETERS_KEY) if isinstance(start.info, dict) else None
         self.states = [start.state]
         self.actions: list[Any] = []
+        self.observations: list[Array] = []
         self.rewards: list[Any] = []
         self.margins: list[float] = []
         self.flags = False, False
@@ -75,6 +76,7 @@ class SeparateEnvs:
         self._first = first
         self._longest = live.longest_episode
         self._activity = live.activity
+        self._keeps_observations = live.problem.keeps_observations
         self._in_waves = in_waves
         self._on_step = on_step
         self._actor = Actor(policy, live.action_space, len(envs))
@@ -130,6 +132,9 @@ class SeparateEnvs:
             if not budget.spend(len(running)):
                 return False
             observations = [env.observation for env in envs]
+            if self._keeps_observations:
+                for episode, observation in zip(running, observations, strict=True):
+                    episode.observations.append(numbers_of(observation))
             if self._policy.needs_masks:
                 observations = [policy_input(self._policy, env.env, env.observation) for env in envs]
             actions = self._actor.for_separate_envs(observations, slots)
@@ -180,12 +185,14 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
         return EpisodeRecords.empty()
     states: list[Array] = []
     actions: list[Any] = []
+    observations: list[Array] = []
     rewards: list[Any] = []
     margins: list[float] = []
     for episode in episodes:
         length = len(episode.states) - 1  # Ctrl-C may have come in the middle of one more step
         states += episode.states
         actions += episode.actions[:length]
+        observations += episode.observations[:length]
         rewards += episode.rewards[:length]
         margins += episode.margins[:length]
 
@@ -220,6 +227,7 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
             rewards=step_rewards,
             last_states=all_states[last_rows],
             flags=np.array([episode.flags for episode in episodes]),
+            observations=_stacked(observations) if observations else np.empty((lengths.sum(), 0)),
         ),
     )
 

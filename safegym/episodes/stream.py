@@ -66,7 +66,9 @@ class EpisodeStream(EpisodeSource):
         self.series = series
         self.rule = live.problem.rule
         self.state_names = shown_names(live.problem.provenance)
-        horizon_is_known = live.problem.provenance["states"]["horizon_given"] or live.time_limit
+        horizon_is_known = (
+            live.problem.provenance["states"]["horizon_given"] or live.time_limit or live.problem.cut_after
+        )
         self.horizon = live.problem.horizon if horizon_is_known else None
         self.remarks: list[str] = []
         self.notes: list[str] = []

@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import functools
 import math
 import re
 import sys
@@ -13,6 +14,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from safegym.introspection.fingerprints import code_fingerprint
 from safegym.introspection.objects import is_generator, parts
 from safegym.introspection.settings import recorded_value
 from safegym.utils.classes import is_a, package_of
@@ -83,6 +85,18 @@ def _leaves(name: str, value: Any, depth: int, quick: bool) -> Iterator[tuple[st
             yield from _leaves(f"{name}.{key}", item, depth - 1, quick)
 
 
+def _function_leaves(name: str, value: Any, depth: int, quick: bool) -> Iterator[tuple[str, Any]]:
+    """The code of a user's function, and the numbers and the other functions that it reads."""
+    if not isinstance(value, types.FunctionType | types.MethodType | functools.partial):
+        yield from _leaves(name, value, depth, quick)
+        value = getattr(type(value), "__call__", None)  # noqa: B004 (it is the code that is wanted)
+        if not isinstance(value, types.FunctionType):
+            return
+    yield f"{name}.code", code_fingerprint(value)
+    for key, part in parts(value) if depth else ():
+        yield from _function_leaves(f"{name}.{key}", part, depth - 1, quick)
+
+
 def settings_of(layer: Any, arguments: Mapping[str, Any], quick: bool) -> dict[str, Any]:
     """The arguments and attributes of an env or a wrapper as plain data. `quick` leaves out what is large."""
     ignored = (*_NOT_SETTINGS, *getattr(layer, "connection_arguments", ()))
@@ -96,6 +110,8 @@ def settings_of(layer: Any, arguments: Mapping[str, Any], quick: bool) -> dict[s
     for name, value in vars(layer).items():
         if counts(name):
             found.update(leaf for leaf in _leaves(name, value, _DEPTH, quick) if counts(leaf[0]))
+    for name, function in getattr(layer, "setting_functions", {}).items():
+        found.update(_function_leaves(name, function, _DEPTH, quick))
     for name in getattr(layer, "setting_names", ()):
         found[f"{name}!"] = getattr(layer, name)
     if isinstance(layer, gym.wrappers.NormalizeObservation):

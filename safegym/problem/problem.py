@@ -1,6 +1,7 @@
 """The problem: an env, a policy, what a failure is, which states, and a horizon."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, TypedDict
 
@@ -10,8 +11,9 @@ from safegym.errors import ArgumentError
 from safegym.problem.names import Names
 from safegym.problem.provenance import Provenance
 from safegym.problem.rule import FailureRule
-from safegym.problem.sets import Box
-from safegym.utils.validation import Array, floats, show_state
+from safegym.problem.sets import Box, SafeSet
+from safegym.problem.starts import StartFilter, States, drawn_states, drawn_until
+from safegym.utils.validation import Array, show_state
 
 if TYPE_CHECKING:
     from safegym.policies.base import Policy
@@ -24,8 +26,6 @@ DEFAULT_BUDGET = 200_000
 LONGEST_EPISODE = 10_000  # where an env has no time limit, safegym ends an episode after this many steps
 LONGEST_FORECAST = 20
 VISITED_STEPS = 1000  # where an env has no time limit, an episode ends after this many steps
-
-States = str | Callable[[np.random.Generator, int], Any] | Array
 
 
 def forecast_horizon(episode_steps: int) -> int:
@@ -50,6 +50,10 @@ class ProblemArguments(TypedDict, total=False):
     # Those of a certificate, which leave nothing to the env's defaults:
     rule: FailureRule
     read_as: Features
+    # Those of a study, as in `Problem`:
+    among: StartFilter | None
+    cut_after: int | None
+    keeps_observations: bool
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +65,10 @@ class Problem:
         other_envs: Those that follow the first in a list of envs, each for a worker of its own.
         identity: The env's description before any step, which its copies must fit.
         policy, given_policy: The policy as sampling uses it, which may be a frozen copy; and as the user has it.
-        states: `"uniform"`, `"visited"`, `"initial"`, a function `(rng, count)` or one state.
+        states: `"uniform"`, `"visited"`, `"initial"`, a function `(rng, count)`, a set or one state.
+        among: If there is one, a start outside this set or the safe set is drawn again.
+        cut_after: The steps after which an episode is truncated, if that is sooner than the env would.
+        keeps_observations: Whether a trace holds what the policy saw.
         whole_episodes: Whether episodes are the sample, as against states with their draws.
         memory, independent: The arguments of `certify` with those names.
         unwrapped_fields: The fields of a step that a known condition reads, and that no wrapper may change.
@@ -81,6 +88,9 @@ class Problem:
     whole_episodes: bool
     memory: Box | str | None = None
     independent: bool = False
+    among: StartFilter | None = None
+    cut_after: int | None = None
+    keeps_observations: bool = False
     other_envs: tuple[Any, ...] = ()
     unwrapped_fields: tuple[str, ...] = ()
     provenance: Provenance = dataclasses.field(default_factory=lambda: Provenance())
@@ -92,9 +102,11 @@ class Problem:
 
     @property
     def states_kind(self) -> str:
-        """The name of the states, or `"function"` or `"state"`."""
+        """The name of the states, or `"set"`, `"function"` or `"state"`."""
         if isinstance(self.states, str):
             return self.states
+        if isinstance(self.states, SafeSet):
+            return "set"
         return "function" if callable(self.states) else "state"
 
     @property
@@ -107,26 +119,21 @@ class Problem:
         """The number of coordinates of a state."""
         return len(self.state_names)
 
+    def may_start_at(self, states: Array) -> Array:
+        """Whether each state is among those that episodes are to start at."""
+        assert self.among is not None
+        return np.asarray(self.among.holds(states) & self.rule.safe_set.holds(states))
+
     def draw_states(self, rng: np.random.Generator, count: int) -> Array:
         """States from a distribution that needs no simulator."""
-        safe_set = self.rule.safe_set
+        draw = functools.partial(drawn_states, self.states, self.rule.safe_set, self.state_names, rng)
+        states = draw(count) if self.among is None else drawn_until(draw, self.may_start_at, count)
         if isinstance(self.states, str):
-            return safe_set.sample(rng, count)
-        given = self.states(rng, count) if callable(self.states) else np.tile(self.states, (count, 1))
-        states = floats("what the states function returned", given)
-        states = states[:, None] if states.ndim == 1 else states
-        if states.ndim != 2 or len(states) != count:
-            raise ArgumentError(
-                f"states(rng, {count}) returned shape {states.shape}: return {count} rows, one a state."
-            )
-        if states.shape[1] != self.dimension:
-            raise ArgumentError(
-                f"states= gives {states.shape[1]} coordinates: give the env's {self.dimension}, {self.state_names}."
-            )
-        outside = ~safe_set.holds(states)
+            return states
+        outside = ~self.rule.safe_set.holds(states)
         if outside.any() and not self.whole_episodes:  # an episode that starts outside has simply failed
             raise ArgumentError(
-                f"states= gave {show_state(states[outside][0])}, outside {safe_set}. "
-                "Draw again in the function until each state is inside."
+                f"states= gave {show_state(states[outside][0])}, outside {self.rule.safe_set}. "
+                "Give a set within that, or draw again in the function until each state is inside."
             )
         return states

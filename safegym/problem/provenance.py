@@ -7,10 +7,13 @@ from typing import Any, TypedDict
 class StatesRecord(TypedDict, total=False):
     """The distribution of the states, or of the episodes' starts."""
 
-    kind: str  # "uniform", "visited", "initial", "function", "state" or "recorded"
+    kind: str  # "uniform", "visited", "initial", "set", "function", "state" or "recorded"
     name: str  # of a function, with its fingerprint
     fingerprint: str
     state: Sequence[float]
+    set: Mapping[str, Any]
+    among: Mapping[str, Any]  # a set of safe starts, outside which a start was drawn again
+    cut_after: int
     episode_steps: int  # the most that an episode may take
     horizon_given: bool
     independent: bool

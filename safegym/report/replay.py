@@ -201,7 +201,7 @@ def _run_again(
     certificate: Certificate, env: EnvLike, policy: object, chosen: Failure, leads: Container[int] | None
 ) -> tuple[EpisodeRecords, _Film, str | None, float]:
     """The episode, its frames, how the system differs from the certificate's, and the env's steps a second."""
-    starts = chosen["start"] if certificate.provenance["states"]["kind"] == "function" else None
+    starts = chosen["start"] if certificate.provenance["states"]["kind"] in ("function", "set") else None
     env = _rendering(env) if leads else env
     with (
         open_problem(env, policy, arguments_of(certificate, starts, with_measures="measure" in chosen)) as live,

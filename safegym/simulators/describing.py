@@ -11,6 +11,7 @@ from safegym.policies.identity import policy_difference, record_after_use
 from safegym.problem.conditions import function_record
 from safegym.problem.problem import LONGEST_EPISODE, VISITED_STEPS, Problem
 from safegym.problem.provenance import Provenance, StatesRecord
+from safegym.problem.sets import SafeSet
 from safegym.simulators.batched import BatchedEnv, first_sub_env
 from safegym.simulators.identity import handles_of, maker_like
 from safegym.simulators.layers import base_of
@@ -62,8 +63,14 @@ def _describe_states(live: LiveEnvs, horizon_given: bool) -> StatesRecord:
         states["fingerprint"] = function["fingerprint"]
     elif isinstance(problem.states, np.ndarray):
         states["state"] = problem.states.tolist()
+    elif isinstance(problem.states, SafeSet):
+        states["set"] = problem.states.to_dict()
+    if problem.among:
+        states["among"] = problem.among.to_dict()
+    if problem.cut_after:
+        states["cut_after"] = problem.cut_after
     if problem.whole_episodes:
-        states["episode_steps"] = live.time_limit or LONGEST_EPISODE
+        states["episode_steps"] = problem.cut_after or live.time_limit or LONGEST_EPISODE
         states["horizon_given"] = horizon_given
     elif problem.states_kind == "visited":
         states["episode_steps"] = live.time_limit or VISITED_STEPS

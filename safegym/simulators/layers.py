@@ -68,7 +68,8 @@ def env_attribute(env: Any, name: str) -> Any:
 def time_limit_of(env: Any) -> int | None:
     """The shortest `TimeLimit` in the stack. It counts the steps of its own layer, which a wrapper may spread out."""
     limits = [layer._max_episode_steps for layer in layers(env) if is_a(layer, "gymnasium", "TimeLimit")]
-    limits += [layer.time_limit for layer in layers(env) if is_a(layer, "safegym", "Vary") and layer.time_limit]
+    own = [layer for layer in layers(env) if is_a(layer, "safegym", "Vary") or is_a(layer, "safegym_envs", "Plant")]
+    limits += [layer.time_limit for layer in own if layer.time_limit]
     return min(limits, default=None)
 
 

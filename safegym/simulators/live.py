@@ -86,7 +86,12 @@ class LiveEnvs:
     @property
     def longest_episode(self) -> int:
         """The steps after which safegym itself ends an episode."""
-        return max(LONGEST_EPISODE, _MOST_SPREAD * (self.time_limit or 0))
+        return self.problem.cut_after or max(LONGEST_EPISODE, _MOST_SPREAD * (self.time_limit or 0))
+
+    @property
+    def expected_end(self) -> int:
+        """The steps after which an episode that has not terminated is expected to be over."""
+        return self.problem.cut_after or self.time_limit or self.longest_episode
 
     @functools.cached_property
     def second_env_obstacle(self) -> str | None:

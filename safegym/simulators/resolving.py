@@ -22,11 +22,11 @@ from safegym.problem.problem import (
     Features,
     Problem,
     ProblemArguments,
-    States,
     forecast_horizon,
 )
 from safegym.problem.rule import FailureRule
-from safegym.problem.sets import Box
+from safegym.problem.sets import Box, SafeSet
+from safegym.problem.starts import States
 from safegym.runtime.activity import Activity
 from safegym.runtime.watchdog import watchdog
 from safegym.simulators.adapters import adapter_for
@@ -169,6 +169,13 @@ def _resolve(
         chosen_features(features, rule, not whole_episodes)
     if isinstance(states, str) and states == "uniform":
         rule.safe_set.sample(np.random.default_rng(0), 0)  # an unbounded set is refused before any trial
+    if isinstance(states, SafeSet):
+        states = states.on(names.state)
+        states.sample(np.random.default_rng(0), 0)
+    cut_after = arguments.get("cut_after")
+    time_limit = declared_time_limit(made)
+    if cut_after:
+        _checked_horizon(cut_after, time_limit, whole_episodes=False)
 
     problem = Problem(
         env=first.env if made is source else source,
@@ -180,7 +187,10 @@ def _resolve(
         features=read_as,
         names=names,
         states=states,
-        horizon=_checked_horizon(arguments.get("horizon"), declared_time_limit(made), whole_episodes),
+        horizon=_checked_horizon(arguments.get("horizon"), cut_after or time_limit, whole_episodes),
+        among=arguments.get("among"),
+        cut_after=cut_after,
+        keeps_observations=arguments.get("keeps_observations", False),
         whole_episodes=whole_episodes,
         memory=arguments.get("memory"),
         independent=bool(arguments.get("independent")),
@@ -226,7 +236,7 @@ def _check_memory(problem: Problem) -> None:
 
 def _check_batched(env: Any, arguments: ProblemArguments, read_as: Features) -> None:
     states = arguments["states"]
-    own_starts = states is None or (isinstance(states, str) and states == "initial")
+    own_starts = (states is None or (isinstance(states, str) and states == "initial")) and not arguments.get("among")
     if arguments.get("whole_episodes") is False or not own_starts:
         raise ArgumentError(
             f"env is the batched env {type(env).__name__}, which resets its slots itself, so only whole episodes from "
@@ -242,13 +252,14 @@ def _check_batched(env: Any, arguments: ProblemArguments, read_as: Features) -> 
 
 
 def _checked_states(states: Any, whole_episodes: bool) -> States | None:
-    if states is None or callable(states):
+    if states is None or callable(states) or isinstance(states, SafeSet):
         return states  # type: ignore[no-any-return]
     if not isinstance(states, str):
         return vector("states", states)
     if states not in _NAMED_STATES:
         raise ArgumentError(
-            f"states={states!r:.100} is unknown: use one of {_NAMED_STATES}, one state or a function (rng, count)."
+            f"states={states!r:.100} is unknown: use one of {_NAMED_STATES}, a set, one state or a function (rng, "
+            f"count)."
         )
     if whole_episodes and states == "visited":
         raise ArgumentError("Episodes uses every visited state already. Leave out states='visited'.")

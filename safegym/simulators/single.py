@@ -1,7 +1,7 @@
 """One plain env, as sampling and the wrappers step it."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
@@ -11,6 +11,7 @@ from safegym.errors import ArgumentError
 from safegym.introspection.generators import find_generators, restoring
 from safegym.problem.names import Names
 from safegym.problem.problem import Features
+from safegym.problem.starts import MOST_REDRAWS, no_start_error
 from safegym.problem.steps import Step
 from safegym.simulators.adapters import Adapter
 from safegym.simulators.base import LAST_OBSERVATION_KEYS
@@ -28,6 +29,7 @@ from safegym.simulators.noise import EpisodeSeeder
 from safegym.simulators.old_gym import OptionalSeeds, with_info
 from safegym.simulators.states import StateReader, flat_state
 from safegym.simulators.tap import Tap
+from safegym.stats.seeds import draw_seed, rng_for
 from safegym.utils.arrays import to_numpy
 from safegym.utils.classes import is_a, package_of
 from safegym.utils.validation import Array
@@ -39,6 +41,7 @@ class SingleEnv:
     Attributes:
         returned: The five values of the latest step, as they came.
         seeder: How `begin` seeds an episode. None passes the seed to `reset`.
+        may_start_at: If there is one, `begin` resets again until this holds for the state.
         loses_last: Whether the observation that comes with an ending is known to be the next episode's first.
         hides_steps: Whether a wrapper was seen to take several steps of the env for one of its own.
         unwrapped_fields: The fields of a step that the wrappers must pass on unchanged.
@@ -56,6 +59,7 @@ class SingleEnv:
         self.observation: Any = None
         self.returned: Any = None
         self.seeder: EpisodeSeeder | None = None
+        self.may_start_at: Callable[[Array], Array] | None = None
         self.loses_last = False
         self.hides_steps = False
         self._seeds = OptionalSeeds()
@@ -64,7 +68,17 @@ class SingleEnv:
 
     def begin(self, seed: int, start: Array | None = None) -> Step:
         """Begin the episode of one seed, at `start` if one is given."""
-        return self.reset(self.seeder.prepare(seed) if self.seeder else seed, start)
+        step = self.reset(self.seeder.prepare(seed) if self.seeder else seed, start)
+        if self.may_start_at is None or start is not None:
+            return step
+        # Seeds in a row would let two episodes share a start.
+        later_seeds = rng_for(seed, "another start")
+        for _ in range(MOST_REDRAWS):
+            if self.may_start_at(step.state[None])[0]:
+                return step
+            seed = draw_seed(later_seeds)
+            step = self.reset(self.seeder.prepare(seed) if self.seeder else seed)
+        raise no_start_error()
 
     def reset(self, seed: int | None, state: Array | None = None) -> Step:
         """Reset with this seed, at `state` if one is given."""

@@ -19,17 +19,21 @@ if TYPE_CHECKING:
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class StudyResult(Result):
-    """Its fields are plain data or certificates, and its file holds them by their names."""
+    """Its fields are plain data or certificates, and its file holds those by their names.
+
+    A field whose name begins with an underscore is for a user's own object, which no file holds.
+    """
 
     _certificates: ClassVar[tuple[str, ...]]  # the names of the fields that are certificates, or None
     _picture_shows: ClassVar[str]
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            object.__setattr__(self, name, frozen(value))
+            if not name.startswith("_"):
+                object.__setattr__(self, name, frozen(value))
 
     def to_dict(self) -> dict[str, Any]:
-        data = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        data = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.name[0] != "_"}
         return data | {name: data[name].to_dict() for name in self._certificates if data[name]}
 
     @classmethod

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -12,23 +12,22 @@ import numpy as np
 from safegym.certificates.episode_certificate import EpisodeCertificate
 from safegym.certificates.issuer import certificate_of_a_stream
 from safegym.episodes.independence import pattern_in
-from safegym.episodes.plan import Limits
+from safegym.episodes.plan import Limits, RunPlan
 from safegym.episodes.records import EpisodeRecords
 from safegym.episodes.seeding import SERIES
+from safegym.episodes.source import EpisodeSource
 from safegym.episodes.stream import EpisodeStream
 from safegym.methods.driver import FITTING_SHARE, Driver
 from safegym.methods.episodes import Episodes
-from safegym.methods.estimators.base import Estimator, Outcomes
+from safegym.methods.estimators.base import Estimator, Outcomes, Settings
 from safegym.methods.estimators.measures import MeasureValues
 from safegym.problem.problem import ProblemArguments
 from safegym.problem.provenance import Provenance
 from safegym.simulators.resolving import open_problem
 from safegym.stats.seeds import rng_for
 from safegym.studies.study import Study
+from safegym.studies.systems import SystemMaker, no_failure_error
 from safegym.utils.validation import Array, Columns
-
-# It gives an env and a policy when they are first needed, so that a file is loaded only when its turn comes.
-SystemMaker = Callable[[], tuple[Any, object]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +45,35 @@ class _EpisodeColumns(Estimator):
         return dataclasses.replace(self, parts=(*self.parts, columns))
 
 
+@dataclasses.dataclass(frozen=True)
+class _KeptRecords(Estimator):
+    """Keeps the records themselves."""
+
+    name = "records"
+
+    parts: tuple[EpisodeRecords, ...] = ()
+
+    def updated(self, records: EpisodeRecords, outcomes: Outcomes) -> Self:
+        return dataclasses.replace(self, parts=(*self.parts, records))
+
+
+class _Kept(EpisodeSource):
+    """Some of a stream's episodes, handed out again."""
+
+    is_complete = True
+
+    def __init__(self, stream: EpisodeStream, parts: Sequence[EpisodeRecords]) -> None:
+        self.rule = stream.rule
+        self.state_names = stream.state_names
+        self.horizon = stream.horizon
+        self.plan = RunPlan(discarded=stream.plan.discarded)
+        self.plan.adopt(Limits(episodes=sum(map(len, parts)), may_stop_early=True))
+        self._parts = parts
+
+    def take(self, limits: Limits) -> Generator[EpisodeRecords, None, None]:
+        yield from (records for records in self._parts if len(records))
+
+
 class Trial:
     """The episodes of one env and one policy so far.
 
@@ -53,6 +81,8 @@ class Trial:
         name: That of its folder, within the study's.
         method: Its confidence is this trial's share of the study's.
         series: Trials of one series meet the same seeds.
+        keeps_records: Whether it keeps the records of its episodes, with their traces, and estimates nothing on the
+            way.
 
     Attributes:
         steps, seconds: What it has taken of the study's limits.
@@ -66,6 +96,8 @@ class Trial:
         arguments: ProblemArguments,
         method: Episodes,
         series: str = SERIES,
+        *,
+        keeps_records: bool = False,
     ) -> None:
         self.method = method
         self.steps = 0
@@ -76,6 +108,7 @@ class Trial:
         self._system = system
         self._arguments = arguments | {"whole_episodes": True}
         self._series = series
+        self._keeps_records = keeps_records
         self._counted_episodes = 0
         self._driver: Driver | None = None
 
@@ -83,10 +116,25 @@ class Trial:
         options = self._study.options_of(self._name)
         live = open_problem(*self._system(), self._arguments, options.timeout)
         self.was_opened = True
+        if not live.problem.rule.is_stated:
+            live.close()
+            raise no_failure_error()
         self.stream = self._study.cleanup.enter_context(
-            EpisodeStream(live, options, {"name": "trial"}, series=self._series)
+            EpisodeStream(live, options, {"name": "trial"}, series=self._series, traced=self._keeps_records)
         )
-        return self.method.driver(self.stream, lambda: rng_for(self._study.seed, "method", self._name), _EpisodeColumns)
+        if self._keeps_records:
+            return Driver(
+                self.stream, lambda: [kind(Settings.of(self.stream)) for kind in (_EpisodeColumns, _KeptRecords)]
+            )
+        return self.method.driver(self.stream, self._new_rng, _EpisodeColumns)
+
+    def _new_rng(self) -> np.random.Generator:
+        return rng_for(self._study.seed, "method", self._name)
+
+    @property
+    def records(self) -> Sequence[EpisodeRecords]:
+        """Those of its episodes so far, if it keeps them."""
+        return self._driver.estimator(_KeptRecords).parts if self._driver else ()
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
@@ -127,7 +175,7 @@ class Trial:
     @property
     def is_settled(self) -> bool:
         """Whether the method has a requirement, and it is shown to be met or missed."""
-        return self._driver is not None and self.method.is_settled(self._driver)
+        return self._driver is not None and not self._keeps_records and self.method.is_settled(self._driver)
 
     @property
     def is_dependent(self) -> bool:
@@ -200,8 +248,21 @@ class Trial:
         """The episodes to fit on: all so far, since they may have played a part in picking this trial, or more."""
         return max(len(self) + 1, int(FITTING_SHARE * episodes_in_all))
 
-    def certificate(self, confidence: float, more: Provenance | None = None) -> EpisodeCertificate:
-        """In its last turn, its certificate. That states the study's confidence, at which it holds however picked."""
-        assert self._driver is not None
+    def certificate(
+        self, confidence: float, more: Provenance | None = None, may_start_at: Callable[[Array], Array] | None = None
+    ) -> EpisodeCertificate:
+        """In its last turn, its certificate. That states the study's confidence, at which it holds however picked.
+
+        Args:
+            more: What its provenance has beside that of the run.
+            may_start_at: For a trial that keeps its records, whether the episode from each start counts. None means
+                all.
+        """
+        driver = self._driver
+        assert driver is not None
+        if self._keeps_records:
+            parts = [one.only(may_start_at(one.first_states())) if may_start_at else one for one in self.records]
+            driver = self.method.driver(_Kept(self.stream, parts), self._new_rng)
+            driver.run(Limits())
         stated = dataclasses.replace(self.method, confidence=confidence)
-        return certificate_of_a_stream(self.stream, self._driver, stated, self.method.delta, more)
+        return certificate_of_a_stream(self.stream, driver, stated, self.method.delta, more)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safegym.certificates.base import Certificate
+from safegym.certificates.question import starts_of
 from safegym.certificates.state_certificate import StateCertificate
 from safegym.draws.memory import first_step_only, wrapper_with_memory
 from safegym.errors import SafeGymWarning
@@ -50,12 +51,13 @@ class _Reader:
     def __init__(self, certificate: Certificate, safe_set: SafeSet, memory: Box | None = None) -> None:
         self._bound = certificate._bound
         self._safe_set = safe_set if memory is None else SetWithMemory(safe_set, memory)
-        self._boxes: list[tuple[Box, slice]] = []
+        self._boxes: list[tuple[SafeSet, slice]] = []
         plant_size = len(certificate.state_names) - (0 if memory is None else len(memory.low))
         if memory is not None:
             self._boxes.append((memory, slice(plant_size, None)))
         if isinstance(certificate, StateCertificate) and (sampled := certificate._sampled_states):
             self._boxes.append((Box(sampled.low[:plant_size], sampled.high[:plant_size]), slice(plant_size)))
+            self._boxes += [(drawn_from, slice(plant_size)) for drawn_from in certificate._sampled_sets[1:]]
 
     def one(self, state: Array) -> Reading:
         for box, coordinates in self._boxes:
@@ -94,6 +96,8 @@ class Coverage:
         self._policy = policy
         self._first = _Reader(certificate, safe_set)
         self._later = self._first
+        self._safe_starts = starts_of(certificate)
+        self._started_inside = np.ones(size, dtype=bool)
         self._follower: MemoryFollower | None = None
         self._memory_was_empty: bool | None = None
         if certificate.filled_memory is not None:
@@ -103,7 +107,12 @@ class Coverage:
             self._later = _Reader(certificate.filled_memory, safe_set, memory.box)
         if "memory" in self._record:
             self._memory_was_empty = self._record["memory"]["kind"] == "empty"
-        elif certificate.episode_safety or self._record["states"]["kind"] not in ("uniform", "function", "state"):
+        elif certificate.episode_safety or self._record["states"]["kind"] not in (
+            "uniform",
+            "set",
+            "function",
+            "state",
+        ):
             self._memory_was_empty = False
 
     def _look_for_memory(self, observation: Any) -> None:
@@ -122,12 +131,16 @@ class Coverage:
             self._look_for_memory(observation)
         if self._follower:
             self._follower.restart([0], [observation])
-        return self._first.one(state)
+        if self._safe_starts:
+            self._started_inside[:] = self._safe_starts.holds(state[None])
+        return self._first.one(state) if self._started_inside[0] else Reading(0.0, False, False)
 
     def after_step(self, state: Array, observation: Any) -> Reading:
         """The reading of a single env's next state."""
         if self._memory_was_empty:
             self._warn_of_empty_memory()
+            return Reading(0.0, False, False)
+        if self._safe_starts and not self._started_inside[0]:
             return Reading(0.0, False, False)
         if self._follower:
             state = np.append(state, self._follower.advance([0], [observation]))
@@ -139,7 +152,13 @@ class Coverage:
             self._look_for_memory(observations(slots[0]))
         if self._follower:
             self._follower.restart(slots, [observations(slot) for slot in slots])
-        return self._first.many(states)
+        if self._safe_starts:
+            self._started_inside[slots] = self._safe_starts.holds(states)
+        return self._from_safe_starts(slots, self._first.many(states))
+
+    def _from_safe_starts(self, slots: Array, reading: Reading) -> Reading:
+        """A certificate of safe starts covers no episode that began outside its set."""
+        return reading._replace(covered=reading.covered & self._started_inside[slots]) if self._safe_starts else reading
 
     def after_steps(self, slots: Array, states: Array, observations: Any) -> Reading:
         """`after_step` for some slots of a batch."""
@@ -149,4 +168,4 @@ class Coverage:
             return Reading(np.zeros(len(slots)), nowhere, nowhere)
         if self._follower:
             states = np.hstack([states, self._follower.advance(slots, [observations(slot) for slot in slots])])
-        return self._later.many(states)
+        return self._from_safe_starts(slots, self._later.many(states))

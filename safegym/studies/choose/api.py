@@ -14,12 +14,12 @@ from safegym.problem.measures import Measures
 from safegym.problem.problem import ProblemArguments
 from safegym.problem.sets import SafeSet
 from safegym.runtime.options import RunOptions
-from safegym.simulators.makers import EnvLike, close, env_source, is_batched, is_env, make
+from safegym.simulators.makers import EnvLike, is_batched, is_env
 from safegym.studies.choose.checkpoints import named_policies
 from safegym.studies.choose.halving import run_choice
 from safegym.studies.choose.result import Choice
 from safegym.studies.study import open_study
-from safegym.studies.systems import system_of
+from safegym.studies.systems import shared_env, system_of
 from safegym.utils.files import PathLike
 
 DEFAULT_BUDGET = 1_000_000
@@ -100,7 +100,7 @@ def choose(
     if margin is not None:
         purpose |= {"candidate": candidate, "margin": margin}
     with contextlib.ExitStack() as cleanup:
-        env = _shared_env(env, cleanup)
+        env = shared_env(env, cleanup)
         study = cleanup.enter_context(open_study(method.limits, options, purpose))
         systems = {name: functools.partial(system_of, env, policy) for name, policy in named.items()}
         paired = not (is_env(env) and is_batched(env))
@@ -118,18 +118,3 @@ def check_candidate(candidate: str | None, margin: float | None, names: list[str
             "--require stops at the first policy that meets it, perhaps before the candidate is judged. Leave it out, "
             "and gate the candidate with `safegym certify --require`."
         )
-
-
-def _shared_env(env: Any, cleanup: contextlib.ExitStack) -> Any:
-    """The env of all policies. It is made here, and once, if it is batched.
-
-    One that is seeded as it is made would otherwise repeat its episodes in every turn.
-    """
-    if env is None or isinstance(env, str | list | tuple) or is_env(env):
-        return env
-    made = make(env_source(env))
-    if is_batched(made):
-        cleanup.callback(close, made)
-        return made
-    close(made)
-    return env

@@ -17,14 +17,13 @@ from safegym.policies.sb3.files import checkpoint_steps
 from safegym.policies.sb3.model import MISSING_STATISTICS, SB3Policy
 from safegym.problem.problem import Problem, ProblemArguments
 from safegym.problem.provenance import Provenance
-from safegym.problem.rule import FailureRule
 from safegym.simulators.live import LiveEnvs
 from safegym.stats.betting import shows_a_positive_mean, upper_mean_difference
 from safegym.stats.binomial import complement
 from safegym.studies.choose.result import Choice, Row
 from safegym.studies.study import Study
-from safegym.studies.systems import file_of
-from safegym.studies.trial import SystemMaker, Trial
+from safegym.studies.systems import SystemMaker, file_of
+from safegym.studies.trial import Trial
 from safegym.utils.validation import MAX_EPISODES
 
 _HALVING = 0.6  # of the limits; the rest goes to the winner
@@ -36,14 +35,6 @@ _PILOT = 4  # episodes, to learn what one costs
 def policy_confidence(confidence: float, n_policies: int) -> float:
     """The confidence of one policy's statements, at which those of all hold together."""
     return 1 - (1 - _COMPARISONS) * complement(confidence) / n_policies
-
-
-def check_can_choose(rule: FailureRule) -> None:
-    """Refuse a rule that has measures and no failure."""
-    if not rule.is_stated:
-        raise ArgumentError(
-            "A choice goes by how often episodes fail, and nothing says what a failure is. Give unsafe= (--unsafe)."
-        )
 
 
 def ranked(trials: Mapping[str, Trial], names: Sequence[str]) -> list[str]:
@@ -136,7 +127,6 @@ class _Contest:
     def _compare_with_the_first(self, name: str, live: LiveEnvs) -> None:
         """Note what sets a policy's runs apart from the others', beside the policy itself."""
         problem = live.problem
-        check_can_choose(problem.rule)
         self._problems[name] = problem, live.time_limit
         if MISSING_STATISTICS in problem.given_policy.notes:
             self.cautions.append(

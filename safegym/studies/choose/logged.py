@@ -16,8 +16,8 @@ from safegym.problem.rule import FailureRule
 from safegym.problem.sets import SafeSet
 from safegym.stats.seeds import checked_seed
 from safegym.studies.choose.api import check_candidate
-from safegym.studies.choose.halving import check_can_choose
 from safegym.studies.choose.result import Choice, Row
+from safegym.studies.systems import no_failure_error
 
 
 def choose_data(
@@ -69,7 +69,8 @@ def choose_data(
     check_candidate(candidate, margin, list(groups), None)
     certificates = {}
     for name, log in groups.items():
-        check_can_choose(log.rule)
+        if not log.rule.is_stated:
+            raise no_failure_error()
         log.provenance["chosen_among"] = len(groups)
         certificate = certify_log(log, method, question.seed, method.delta / len(groups))
         assert isinstance(certificate, EpisodeCertificate)

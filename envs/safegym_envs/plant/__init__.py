@@ -1,0 +1,1 @@
+"""`Plant`: an env from equations."""
