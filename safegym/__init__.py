@@ -29,6 +29,8 @@ from safegym.studies.choose.logged import choose_data
 from safegym.studies.choose.result import Choice
 from safegym.studies.envelope.api import envelope
 from safegym.studies.envelope.result import Envelope
+from safegym.studies.repair.api import repair
+from safegym.studies.repair.result import Repair
 from safegym.studies.safe_starts.api import safe_starts
 from safegym.studies.safe_starts.result import SafeStarts
 from safegym.wrappers.noise import ActionNoise, ObservationNoise
@@ -58,6 +60,7 @@ __all__ = [
     "ObservationNoise",
     "PACSafetyWrapper",
     "Region",
+    "Repair",
     "SB3Policy",
     "SafeGymError",
     "SafeGymWarning",
@@ -77,6 +80,7 @@ __all__ = [
     "envelope",
     "load",
     "register_adapter",
+    "repair",
     "replay",
     "safe_starts",
 ]

@@ -6,10 +6,11 @@ import warnings
 
 import gymnasium as gym
 import numpy as np
-from common import CARTPOLE_SET, noisy_cartpole, print_table, push_toward_the_fall, timed
+from common import CARTPOLE_SET, print_table, push_toward_the_fall, timed
 
 import safegym
 
+SYSTEMS = ["LotkaVolterra", "WhirlingPendulum", "Lorenz7D", "CartPole:0.1", "CartPole:0.3"]
 HORIZON = 100
 DOOMED = 0.5  # a start that fails more often than not
 
@@ -33,8 +34,8 @@ def benchmark_risks(env_id, starts, draws):
     return failed.reshape(-1, draws).mean(axis=1)
 
 
-def cartpole_risks(starts, draws):
-    """Likewise for CartPole, where three actions in ten are random."""
+def cartpole_risks(starts, draws, noise):
+    """Likewise for CartPole, where the share `noise` of the actions is random."""
     rng = np.random.default_rng(0)
     envs = gym.make_vec("CartPole-v1", len(starts) * draws, vectorization_mode="vector_entry_point")
     envs.reset(seed=0)
@@ -42,7 +43,7 @@ def cartpole_risks(starts, draws):
     envs.state = observations.T.copy()
     failed = np.zeros(envs.num_envs, dtype=bool)
     for _ in range(HORIZON):
-        is_random = rng.random(envs.num_envs) < 0.3
+        is_random = rng.random(envs.num_envs) < noise
         actions = np.where(is_random, rng.integers(2, size=envs.num_envs), push_all(observations))
         observations, _, terminated, _, _ = envs.step(actions)
         failed |= terminated | ~CARTPOLE_SET.contains(observations)
@@ -52,10 +53,16 @@ def cartpole_risks(starts, draws):
 def rows_of(name, options):
     """A row for each requirement."""
     rng = np.random.default_rng(0)
-    if name == "CartPole":
-        system = {"env": noisy_cartpole, "policy": push_toward_the_fall, "safe_set": CARTPOLE_SET, "endings": "unsafe"}
+    if name.startswith("CartPole"):
+        noise = float(name.partition(":")[2])
+        system = {
+            "env": lambda: safegym.ActionNoise(gym.make("CartPole-v1"), noise),
+            "policy": push_toward_the_fall,
+            "safe_set": CARTPOLE_SET,
+            "endings": "unsafe",
+        }
         starts = CARTPOLE_SET.sample(rng, options.starts)
-        risks = cartpole_risks(starts, options.draws)
+        risks = cartpole_risks(starts, options.draws, noise)
     else:
         system = {"env": f"safegym/{name}-v0"}
         starts = gym.make(system["env"]).unwrapped.safe_set.sample(rng, options.starts)
@@ -108,7 +115,7 @@ def speed(budget):
 def main():
     """Print both tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--systems", nargs="*", default=["LotkaVolterra", "WhirlingPendulum", "Lorenz7D", "CartPole"])
+    parser.add_argument("--systems", nargs="*", default=SYSTEMS, help="bundled envs, or CartPole:NOISE")
     parser.add_argument("--require", type=float, nargs="+", default=[0.95, 0.99])
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--budget", type=int, default=400_000)

@@ -9,7 +9,7 @@ from safegym.certificates.base import Certificate
 from safegym.certificates.question import rule_of
 from safegym.problem.sets import AllStates, Box, Ellipsoid, NotTerminated, SafeSet, set_from_dict
 
-PLACEHOLDERS = ("MODULE:", "POLICY", "STATISTICS", "LOG_FILE")
+PLACEHOLDERS = ("MODULE:", "POLICY", "STATISTICS", "LOG_FILE", "REPAIR_FILE")
 
 
 def env_arguments(certificate: Certificate) -> list[str]:
@@ -80,7 +80,7 @@ def _about_an_env(certificate: Certificate) -> tuple[list[str], dict[str, Any]]:
         words += ["--policy", origin.get("agent") or origin.get("policy", "POLICY")]
         words += [
             word
-            for name in ("vecnormalize", "frame_stack")
+            for name in ("vecnormalize", "frame_stack", "repair")
             if name in origin
             for word in (f"--{name.replace('_', '-')}", str(origin[name]))
         ]

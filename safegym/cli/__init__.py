@@ -32,6 +32,7 @@ for _command in (
     study_commands.choose,
     study_commands.envelope,
     study_commands.safe_starts,
+    study_commands.repair,
     sampling_commands.collect,
     preview_commands.envs,
     preview_commands.plan,

@@ -38,9 +38,15 @@ def _load(options: Options) -> Certificate:
     """The certificate. Where nothing names an env, `options` gets the one that it records."""
     result = safegym.load(options["certificate"], **shared.failure_from(options))
     certificate = _certificate_in(result, options["certificate"])
+    _take_its_filter(result, options)
     _take_its_env(certificate, options)
     _take_its_ranges(certificate, options)
     return certificate
+
+
+def _take_its_filter(result: Any, options: Options) -> None:
+    if isinstance(result, safegym.Repair) and not options["repair"]:
+        options["repair"] = options["certificate"]
 
 
 def _take_its_ranges(certificate: Certificate, options: Options) -> None:
@@ -49,7 +55,7 @@ def _take_its_ranges(certificate: Certificate, options: Options) -> None:
 
 def _take_its_env(certificate: Certificate, options: Options) -> None:
     recorded = certificate.provenance["env"]
-    needs_policy = recorded and not certificate.provenance["default_policy"] and not options["policy"]
+    needs_policy = recorded and not (certificate.provenance["default_policy"] or options["policy"] or options["repair"])
     from_agent = shared.names_an_agent(options) or (
         needs_policy and "agent" in certificate.provenance.get("origin", {})
     )
@@ -192,7 +198,7 @@ def audit(**options: Any) -> int:
     "--out", "FILE", "Where to write it. A .md gets Markdown, and an .xml JUnit XML.", "CERTIFICATE with .html"
 )
 def report(**options: Any) -> None:
-    """Write one self-contained HTML page about CERTIFICATE, which may also be a choice or an envelope."""
+    """Write one self-contained HTML page about CERTIFICATE, which may also be the result of a study."""
     from safegym.report.files import write_report  # keeps Matplotlib out of the other commands
 
     file, audit_file = options["certificate"], options["audit_file"]
@@ -229,6 +235,7 @@ def replay(**options: Any) -> int:
     if certificate.provenance.get("route", "batched") == "batched" and not options["env"]:  # a log, or a batched env
         result = safegym.replay(replayed, **which)
     else:
+        _take_its_filter(replayed, options)
         _take_its_env(certificate, options)
         if not isinstance(replayed, safegym.Envelope):  # its failures run at their own parameters
             _take_its_ranges(certificate, options)

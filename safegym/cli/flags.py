@@ -86,10 +86,10 @@ def text_option(name: str, metavar: str, meaning: str, default: str, **options: 
 _GROUPS = {
     "Options to start with": (
         "policy unsafe success measure safe_set data by vary require budget report out table "
-        "seed workers candidate margin nominal"
+        "seed workers candidate margin nominal return_loss"
     ),
     "The env and the policy": (
-        "env_arg server features states memory endings horizon vecnormalize frame_stack stochastic"
+        "env_arg server features states memory endings horizon vecnormalize frame_stack stochastic repair"
     ),
     "Running": "scheduler run_dir copies timeout progress as_json help",
     "A log": "where rows time_limit state_columns next_columns episode_column",
@@ -187,7 +187,7 @@ model_flags = together(
         help="Sample the model's actions, or take the likeliest. [default: the likeliest, unless RL Zoo samples]",
     ),
 )
-policy_flags = together(
+original_policy_flags = together(
     text_option(
         "--policy",
         "PATH",
@@ -195,6 +195,10 @@ policy_flags = together(
         "the env's",
     ),
     model_flags,
+)
+policy_flags = together(
+    original_policy_flags,
+    text_option("--repair", "FILE", "Put the filter that `repair --out` saved in front of the policy.", "none"),
 )
 vary_flag = text_option(
     "--vary",

@@ -24,6 +24,8 @@ from safegym.problem.sets import Ball, Box, Ellipsoid, NotTerminated, SafeSet, c
 from safegym.simulators.layers import env_attribute
 from safegym.simulators.makers import EnvMaker, make, maker_for, server_arguments
 from safegym.simulators.vary import Checked, Vary
+from safegym.studies.files import read_result
+from safegym.studies.repair.result import Repair
 
 Options = dict[str, Any]
 
@@ -107,10 +109,22 @@ def ranges_from(texts: Sequence[str], option: str) -> dict[str, tuple[float, flo
 def system_from(options: Options) -> tuple[list[EnvMaker], object]:
     """The functions that make the env, with what `--vary` names; and the policy, which is None for the env's own."""
     makers, policy = _plain_system_from(options)
+    if options.get("repair"):
+        policy = _repaired(options["repair"], makers[0], policy)
     if ranges := ranges_from(options.get("vary", ()), "--vary"):
         with Vary(makers[0], ranges) as tried:  # the trials are run once
             makers = [functools.partial(Checked, maker, ranges, tried.findings) for maker in makers]
     return makers, policy
+
+
+def _repaired(file: str, maker: EnvMaker, policy: object) -> object:
+    found = read_result(file)
+    if not isinstance(found, Repair):
+        raise ArgumentError(f"--repair {file} holds no repair. Give a file from `safegym repair --out`.")
+    if policy is None:
+        with contextlib.closing(make(maker)) as env:
+            policy = env_attribute(env, "default_policy")
+    return found.apply(policy)
 
 
 def _plain_system_from(options: Options) -> tuple[list[EnvMaker], object]:

@@ -18,7 +18,19 @@ C = TypeVar("C", bound=Certificate)
 
 INTERRUPTED = 130
 
-_REPEATED = ("env", "data", "safe_set", "unsafe", "success", "features", "states", "require", "copies", "candidate")
+_REPEATED = (
+    "env",
+    "data",
+    "safe_set",
+    "unsafe",
+    "success",
+    "features",
+    "states",
+    "require",
+    "copies",
+    "candidate",
+    "repair",
+)
 
 
 def check_targets(options: Options, *inputs: Any) -> None:

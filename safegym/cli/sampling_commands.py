@@ -23,6 +23,7 @@ ENV_ONLY = (
     "vecnormalize",
     "frame_stack",
     "stochastic",
+    "repair",
     "states",
     "memory",
     "features",

@@ -24,7 +24,7 @@ _confidence_flag = text_option("--confidence", "P", flags.SETTINGS["confidence"]
 
 
 def _print(result: StudyResult, options: Options, **more: Any) -> None:
-    hidden = ("points", "failed", *result._certificates)
+    hidden = ("points", "failed", "overridden", "filter", *result._certificates)
     fields = {name: value for name, value in result.to_dict().items() if name not in hidden}
     click.echo(json.dumps(fields | more | {"summary": str(result)}) if options["as_json"] else result)
 
@@ -189,3 +189,37 @@ def safe_starts(**options: Any) -> int:
     _print(found, options, episode_safety=found.certificate and found.certificate.episode_safety)
     results.write(found, options, functools.partial(failure_frames, found, makers[0], policy))
     return results.INTERRUPTED if found.interrupted else int(found.certificate is None)
+
+
+@click.command(cls=flags.Grouped)
+@click.argument("env", required=False)
+@flags.original_policy_flags
+@text_option("--return-loss", "X", "The share of the mean return that may be given up. At least 0.", "0.1", type=float)
+@text_option("--budget", "N", "The most simulator steps to spend. From 1 to 10^10.", "800,000", type=int)
+@text_option("--episodes", "N", "The most episodes to run. From 1 to 10^8.", "no limit", type=int)
+@text_option("--seconds", "X", "The most time to spend. Above 0.", "no limit", type=float)
+@_confidence_flag
+@text_option("--require", "P", "Exit with 0 only if the result is this safe. Between 0 and 1.", "none", type=float)
+@flags.question_flags
+@flags.vary_flag
+@flags.output_flags
+@flags.table_flag
+@flags.running_flags
+def repair(**options: Any) -> int:
+    """Learn a filter that makes a policy safer, on a simulator. Exits with 1 unless one is shown to.
+
+    \b
+    safegym repair --policy logs/a2c/LunarLander-v2_1 --out repair.json --report repair.html
+    safegym certify --policy logs/a2c/LunarLander-v2_1 --repair repair.json
+    """
+    results.check_targets(options, options["policy"])
+    makers, policy = shared.system_from(options)
+    settings = shared.given(options, "return_loss", "budget", "episodes", "seconds", "confidence", "require")
+    with shared.running(options) as running:
+        env = makers if len(makers) > 1 else makers[0]
+        found = safegym.repair(env, policy, **settings, **shared.question_from(options), **running)
+    found = found._with_certificates(lambda certificate: results.with_origin(certificate, options))
+    bounds = {"episode_safety": found.certificate.episode_safety, "before": found.before.episode_safety}
+    _print(found, options, improved=found.improved, **bounds)
+    results.write(found, options, functools.partial(failure_frames, found, makers[0], found.policy))
+    return results.INTERRUPTED if found.interrupted else int(not found.summary().passed)

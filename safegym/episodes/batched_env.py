@@ -65,6 +65,7 @@ class BatchedSimulator:
         self._actions = StepBuffer()
         self._rewards = StepBuffer()
         self._observations = StepBuffer()
+        self._overridden = StepBuffer()
         # For each slot:
         self._running = np.zeros(slots.size, dtype=bool)
         self._undecided = np.zeros(slots.size, dtype=bool) if self._rule.measures else self._running  # no outcome yet
@@ -81,6 +82,7 @@ class BatchedSimulator:
         self._outcomes = np.zeros(count, dtype=np.int64)
         self._returns = np.zeros(count)
         self._flags = np.zeros((count, 2), dtype=bool)
+        self._succeeded = np.zeros(count, dtype=bool)
         self._starts = np.empty((0, 0))
         self._measured = Measured.blank(count, len(self._rule.measures))
         try:
@@ -144,6 +146,8 @@ class BatchedSimulator:
         if not self._states.length:  # every slot is in an episode that is passed over
             return
 
+        if self._keeps_observations:
+            self._overridden.append(self._actor.overridden()[:, None])
         step.live = self._running
         if self._time + 1 >= self._longest:
             ages = self._time + 1 - self._first_times[self._episode.clip(max=len(self._outcomes) - 1)]
@@ -198,6 +202,8 @@ class BatchedSimulator:
             values = measure.at_the_end(step, self._first + self._episode)
             measured.values[episodes, column] = values[slots]
             measured.unknown[episodes, column] = (np.isnan(values) & step.lost)[slots]
+        if self._rule.success:
+            self._succeeded[episodes] = self._rule.succeeded(step)[slots]
         measured.steps[episodes] = self._time - self._first_times[episodes]
         self._end(slots, episodes)
 
@@ -232,6 +238,8 @@ class BatchedSimulator:
             labels["seed"] = seeds[:count]
         if starts is not None:
             labels["start"] = starts[:count]
+        if self._rule.measures and self._rule.success:
+            labels["succeeded"] = self._succeeded[:count]
         trace = None
         if self._traced and count:
             actions = by_episode(self._actions, (0,))
@@ -241,6 +249,7 @@ class BatchedSimulator:
                 self._last_states[:count],
                 self._flags[:count],
                 by_episode(self._observations, (0,)),
+                by_episode(self._overridden, (0,)),
             )
         states = by_episode(self._states, (0,))
         return EpisodeRecords(

@@ -23,7 +23,8 @@ class Trace:
     Attributes:
         actions, rewards: For each moment, the numbers of the action taken there, and the reward that followed.
         last_states, flags: For each episode, the state that it ended in, and its last `terminated` and `truncated`.
-        observations: For each moment, the numbers that the policy saw. It has no columns unless the problem asks.
+        observations, overridden: For each moment, the numbers that the policy saw, and whether a filter changed its
+            action. They have no columns unless the problem asks.
     """
 
     actions: Array
@@ -31,6 +32,7 @@ class Trace:
     last_states: Array
     flags: Array
     observations: Array
+    overridden: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,6 +122,7 @@ class EpisodeRecords:
             self.trace.last_states[episodes],
             self.trace.flags[episodes],
             self.trace.observations[moments],
+            self.trace.overridden[moments],
         )
         return EpisodeRecords(
             self.states[moments],
@@ -172,10 +175,8 @@ class EpisodeRecords:
         labels = {name: columns[key] for name, key in names.items() if len(columns.get(key, ())) == len(lengths) > 0}
         trace = None
         if "actions" in columns:
-            observations = columns.get("observations", np.empty((len(columns["actions"]), 0)))
-            trace = Trace(
-                columns["actions"], columns["rewards"], columns["last_states"], columns["flags"], observations
-            )
+            none = np.empty((len(columns["actions"]), 0))
+            trace = Trace(*(columns.get(field.name, none) for field in dataclasses.fields(Trace)))
         returns = columns.get("returns", np.full(len(lengths), np.nan))
         outcomes = columns["endings"].astype(np.int64)
         measured = None

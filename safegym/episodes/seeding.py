@@ -29,7 +29,8 @@ def first_seed(seed: int, series: str, episode: int = 0) -> int:
 def prepare(live: LiveEnvs, env: SingleEnv, route: EpisodeRoute, first_seed: int) -> None:
     """Make an env ready for a route. It is seeded once, as in the plain loop, and each episode then gets generators."""
     env.loses_last = route.loses_last
-    env.may_start_at = live.problem.may_start_at if live.problem.among else None
+    redraws_resets = live.problem.among is not None and not live.problem.sets_states
+    env.may_start_at = live.problem.may_start_at if redraws_resets else None
     if route.format_v2:
         env.seeder = None
         return

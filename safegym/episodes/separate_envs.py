@@ -39,6 +39,7 @@ class Episode:
         self.states = [start.state]
         self.actions: list[Any] = []
         self.observations: list[Array] = []
+        self.overridden: list[bool] = []
         self.rewards: list[Any] = []
         self.margins: list[float] = []
         self.flags = False, False
@@ -48,6 +49,7 @@ class Episode:
         self.values: list[float] = []
         self.exposures: list[float] = []
         self.is_lost = False
+        self.succeeded = False
 
 
 class SeparateEnvs:
@@ -138,6 +140,9 @@ class SeparateEnvs:
             if self._policy.needs_masks:
                 observations = [policy_input(self._policy, env.env, env.observation) for env in envs]
             actions = self._actor.for_separate_envs(observations, slots)
+            if self._keeps_observations:
+                for episode in running:
+                    episode.overridden.append(self._actor.overridden()[episode.slot])
             for place, episode in enumerate(running):
                 action = actions[place]
                 self._activity.at(episode.states[-1])
@@ -169,6 +174,7 @@ class SeparateEnvs:
         if rule.measures and (step.terminated or step.truncated):
             episode.values = [measure.at_the_end(step, self._first + episode.index) for measure in rule.measures]
             episode.is_lost = bool(step.lost)
+            episode.succeeded = bool(rule.succeeded(step))
             episode.is_over = True
         return episode.is_over
 
@@ -186,6 +192,7 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
     states: list[Array] = []
     actions: list[Any] = []
     observations: list[Array] = []
+    overridden: list[bool] = []
     rewards: list[Any] = []
     margins: list[float] = []
     for episode in episodes:
@@ -193,6 +200,7 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
         states += episode.states
         actions += episode.actions[:length]
         observations += episode.observations[:length]
+        overridden += episode.overridden[:length]
         rewards += episode.rewards[:length]
         margins += episode.margins[:length]
 
@@ -213,6 +221,8 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
     labels = {"seed": seeds[:count], "slot": np.array([episode.slot for episode in episodes])}
     if starts is not None:
         labels["start"] = starts[:count]
+    if rule.measures and rule.success:
+        labels["succeeded"] = np.array([episode.succeeded for episode in episodes])
     return EpisodeRecords(
         states=np.delete(all_states, last_rows, axis=0),
         margins=step_margins,
@@ -228,6 +238,7 @@ def _records_of(episodes: list[Episode], rule: FailureRule, seeds: Array, starts
             last_states=all_states[last_rows],
             flags=np.array([episode.flags for episode in episodes]),
             observations=_stacked(observations) if observations else np.empty((lengths.sum(), 0)),
+            overridden=np.array(overridden)[:, None] if overridden else np.empty((lengths.sum(), 0)),
         ),
     )
 

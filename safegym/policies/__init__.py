@@ -16,7 +16,7 @@ from safegym.utils.classes import is_a
 def as_policy(policy: object) -> Policy:
     """The `Policy` for an SB3 model or its file, an object with `predict`, or a function."""
     if isinstance(policy, Policy):
-        return policy
+        return policy.unwrapped()
     if isinstance(policy, type):
         raise ArgumentError(f"policy={policy.__name__} is a class: pass an instance of it, {policy.__name__}(...).")
     if isinstance(policy, str | os.PathLike) and os.fspath(policy).lower().endswith(".onnx"):

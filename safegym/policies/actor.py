@@ -23,6 +23,7 @@ class Actor:
         self._size = size
         self._memory: Memory = None
         self._fresh = np.ones(size, dtype=bool)
+        self._overridden = np.zeros(size, dtype=bool)
         self._plain_actions: frozenset[int] = frozenset()
         if type(space) is gym.spaces.Discrete and space.n <= _MOST_LISTED_ACTIONS:
             self._plain_actions = frozenset(range(int(space.start), int(space.start + space.n)))
@@ -33,6 +34,12 @@ class Actor:
             self._memory = None
         else:
             self._fresh[slots] = True
+
+    def overridden(self) -> Array:
+        """For each slot, whether a filter changed its latest action."""
+        if self._size == 1 and self._policy.overridden is not None:
+            return self._policy.overridden
+        return self._overridden
 
     def for_separate_envs(self, observations: list[Any], slots: list[int]) -> Any:
         """An action for each of these slots, ready for its env."""
@@ -70,6 +77,7 @@ class Actor:
         """Act, in two calls if some of the slots are at their first step and others are not."""
         if self._memory is None:
             actions, memory = act(observations, None)
+            self._note_overrides(slots)
             if memory is not None:
                 self._memory = np.empty((self._size, *memory.shape[1:]), dtype=memory.dtype)
                 self._keep(slots, memory)
@@ -77,6 +85,7 @@ class Actor:
         fresh = self._fresh[slots]
         if fresh.all() or not fresh.any():
             actions, memory = act(observations, None if fresh[0] else self._memory[slots])
+            self._note_overrides(slots)
             self._keep(slots, memory)
             return actions
         numbers = np.arange(self._size)[slots]
@@ -84,6 +93,10 @@ class Actor:
         parts = [self._remembering(act, _some(observations, rows), numbers[rows]) for rows in groups]
         order = np.argsort(np.concatenate(groups))
         return _some(parts[0] + parts[1] if isinstance(parts[0], list) else np.concatenate(parts), order)
+
+    def _note_overrides(self, slots: Any) -> None:
+        if self._policy.overridden is not None:
+            self._overridden[slots] = self._policy.overridden
 
     def _keep(self, slots: Any, memory: Memory) -> None:
         assert self._memory is not None and memory is not None

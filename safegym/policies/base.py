@@ -33,12 +33,14 @@ class Policy(ABC):
     batched = False  # `act` takes stacked observations, not a list
     costly = False  # a call costs far more than an env step, so it pays to batch across env copies
     pure = False  # no noise and no shared state, so threads may call it
+    is_users_code = False  # it runs a function or an object of the user's, which may change as it acts
     runs_as_arrays = False  # it is a torch network that NumPy runs
     takes_tensors = False  # it is given observations in the env's own array type, and not in NumPy's
     needs_masks = False  # it is given `Masked` observations, with the env's `action_masks()`
     origin: Mapping[str, Any] = {}  # the files and options that would load it again
     notes: tuple[str, ...] = ()  # what a certificate must say of it
     deterministic: bool | None = None  # the mode asked of a model that has both
+    overridden: Array | None = None  # for a filter, the rows of the last `act` whose action it changed
 
     _own_memory: Memory = None
 
@@ -48,6 +50,14 @@ class Policy(ABC):
 
     def bound_to(self, observation_space: gym.Space[Any], action_space: gym.Space[Any]) -> "Policy":
         """The policy that sampling uses on an env with these spaces, or an error if they do not fit."""
+        return self
+
+    def behind(self, env: Any) -> "Policy":
+        """The policy without those of its vector wrappers that a batched env already has."""
+        return self
+
+    def unwrapped(self) -> "Policy":
+        """The policy itself, if this one only passes its actions on."""
         return self
 
     def has_memory(self, observation: Any) -> bool:

@@ -40,7 +40,7 @@ def _copied(part: Any) -> Any:
 class FunctionPolicy(Policy):
     """A function from one observation to one action."""
 
-    takes_tensors = True
+    is_users_code = takes_tensors = True
 
     def __init__(self, function: Any) -> None:
         self.function = function

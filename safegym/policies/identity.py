@@ -18,7 +18,6 @@ from safegym.introspection.objects import walk
 from safegym.introspection.settings import same_setting, setting_difference
 from safegym.policies.actions import same_actions
 from safegym.policies.base import Policy
-from safegym.policies.foreign import FunctionPolicy
 from safegym.simulators.noise import Noise
 from safegym.simulators.states import flat_state
 from safegym.utils.validation import Array, show_state
@@ -96,7 +95,7 @@ def _steady_settings(recorded: Mapping[str, Any], policy: Policy) -> dict[str, A
 def record_after_use(recorded: Mapping[str, Any], policy: Policy, observations: Sequence[Any]) -> dict[str, Any]:
     """A policy's record, with what the end of a run shows of it. `observations` are some that it has acted on."""
     record = dict(recorded)
-    if not isinstance(policy, FunctionPolicy):
+    if not policy.is_users_code:
         return record
     if examples := _example_actions(policy, observations):
         record["examples"] = examples

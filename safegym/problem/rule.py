@@ -204,6 +204,10 @@ class FailureRule:
         measures = [measure.expression for measure in self.measures]
         return Past(self.conditions, self.success, measures, size, own_functions)
 
+    def succeeded(self, step: Step) -> Any:
+        """Whether `success` has held by this step, or an array of that for a batch."""
+        return self.success is not None and step.past is not None and step.past[SUCCEEDED] == 1
+
     @property
     def needs_a_past(self) -> Condition | None:
         """A condition that is about an episode so far, if there is one."""

@@ -15,7 +15,6 @@ from safegym.introspection.generators import borrowed_globals
 from safegym.policies import as_policy
 from safegym.policies.actions import decide, policy_input
 from safegym.policies.base import Memory
-from safegym.policies.foreign import FunctionPolicy
 from safegym.problem.problem import LONGEST_EPISODE, Features, Problem
 from safegym.problem.steps import Step
 from safegym.runtime.activity import Activity
@@ -64,7 +63,7 @@ class LiveEnvs:
         self.observations: Sequence[Any] = ()
         self._singles = [first] if isinstance(first, SingleEnv) else []
         self._vector_envs = threading.local()
-        self._first_fingerprint = self.policy.fingerprint() if isinstance(self.policy, FunctionPolicy) else None
+        self._first_fingerprint = self.policy.fingerprint() if self.policy.is_users_code else None
         self._first_layer_attributes = self.policy.layer_attributes()
         self._cleanup = cleanup.pop_all()
 

@@ -14,7 +14,6 @@ from safegym.introspection.generators import borrowed_globals
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
 from safegym.policies.pid import PID
-from safegym.policies.sb3.model import SB3Policy
 from safegym.policies.sb3.zoo import open_agent
 from safegym.policies.sb3.zoo_folder import folder_around
 from safegym.problem.problem import (
@@ -143,8 +142,7 @@ def _resolve(
         _check_batched(made, arguments, read_as)
         if not callable(read_as):
             read_as = "observation"
-        if isinstance(policy, SB3Policy):
-            policy = policy.behind(made)
+        policy = policy.behind(made)
     identity = describe_env(made)
     adapter = None if batched else adapter_for(base_of(made))
     first = open_env(made, adapter, read_as, cleanup)

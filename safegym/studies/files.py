@@ -9,12 +9,13 @@ from safegym.certificates.result import Result
 from safegym.storage.documents import format_of, read_document
 from safegym.studies.choose.result import Choice
 from safegym.studies.envelope.result import Envelope
+from safegym.studies.repair.result import Repair
 from safegym.studies.result import StudyResult
 from safegym.studies.safe_starts.result import SafeStarts
 from safegym.utils.files import PathLike
 
 # The result of a new study is one more entry here.
-STUDY_RESULTS: list[type[StudyResult]] = [Choice, Envelope, SafeStarts]
+STUDY_RESULTS: list[type[StudyResult]] = [Choice, Envelope, SafeStarts, Repair]
 
 
 def read_result(path: PathLike, **functions: Any) -> Result:

@@ -17,7 +17,7 @@ from safegym.episodes.records import EpisodeRecords
 from safegym.episodes.seeding import SERIES
 from safegym.episodes.source import EpisodeSource
 from safegym.episodes.stream import EpisodeStream
-from safegym.methods.driver import FITTING_SHARE, Driver
+from safegym.methods.driver import FITTING_SHARE, Driver, E
 from safegym.methods.episodes import Episodes
 from safegym.methods.estimators.base import Estimator, Outcomes, Settings
 from safegym.methods.estimators.measures import MeasureValues
@@ -28,6 +28,8 @@ from safegym.stats.seeds import rng_for
 from safegym.studies.study import Study
 from safegym.studies.systems import SystemMaker, no_failure_error
 from safegym.utils.validation import Array, Columns
+
+_PILOT = 16  # episodes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,6 +85,7 @@ class Trial:
         series: Trials of one series meet the same seeds.
         keeps_records: Whether it keeps the records of its episodes, with their traces, and estimates nothing on the
             way.
+        extra: Estimators of the study's own, which `estimator` gives back.
 
     Attributes:
         steps, seconds: What it has taken of the study's limits.
@@ -98,6 +101,7 @@ class Trial:
         series: str = SERIES,
         *,
         keeps_records: bool = False,
+        extra: Sequence[type[Estimator]] = (),
     ) -> None:
         self.method = method
         self.steps = 0
@@ -109,6 +113,7 @@ class Trial:
         self._arguments = arguments | {"whole_episodes": True}
         self._series = series
         self._keeps_records = keeps_records
+        self._extra = extra
         self._counted_episodes = 0
         self._driver: Driver | None = None
 
@@ -119,17 +124,23 @@ class Trial:
         if not live.problem.rule.is_stated:
             live.close()
             raise no_failure_error()
+        traced = self._keeps_records or live.problem.keeps_observations
         self.stream = self._study.cleanup.enter_context(
-            EpisodeStream(live, options, {"name": "trial"}, series=self._series, traced=self._keeps_records)
+            EpisodeStream(live, options, {"name": "trial"}, series=self._series, traced=traced)
         )
         if self._keeps_records:
             return Driver(
                 self.stream, lambda: [kind(Settings.of(self.stream)) for kind in (_EpisodeColumns, _KeptRecords)]
             )
-        return self.method.driver(self.stream, self._new_rng, _EpisodeColumns)
+        return self.method.driver(self.stream, self._new_rng, _EpisodeColumns, *self._extra)
 
     def _new_rng(self) -> np.random.Generator:
         return rng_for(self._study.seed, "method", self._name)
+
+    def estimator(self, kind: type[E]) -> E:
+        """One of the `extra` estimators, once it has had a turn."""
+        assert self._driver is not None
+        return self._driver.estimator(kind)
 
     @property
     def records(self) -> Sequence[EpisodeRecords]:
@@ -243,6 +254,15 @@ class Trial:
         self._study.interrupted |= driver.stopped_by == "interrupt"
         self._account()
         self.seconds += time.time() - began
+
+    def spend_share(self, share: float, *, most: float = math.inf, is_last: bool = False) -> None:
+        """In its turn, run a few episodes to learn what one costs, and then as many as take a share of the limits."""
+        slots = self.stream.live.first.size
+        self.extend(slots * math.ceil(_PILOT / slots))
+        count = 0
+        if len(self):
+            count = self._study.decided(f"count of {self._name}", lambda: int(share / max(self.cost, 1e-12)))
+        self.extend(slots * (int(min(count, most)) // slots), is_last=is_last)
 
     def fitting_count(self, episodes_in_all: float) -> int:
         """The episodes to fit on: all so far, since they may have played a part in picking this trial, or more."""

@@ -2,6 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from safegym.utils.validation import Array
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -9,6 +13,7 @@ FAILED_COLOUR = "#d1293d"
 SAFE_COLOUR = "#23508c"
 CERTIFIED_COLOUR = "#1b7f46"
 FAINT_COLOUR = "#9aa4b1"
+_BINS = 6
 
 
 def new_figure(**options: Any) -> "Figure":
@@ -36,3 +41,13 @@ def drawable(name: str, position: int) -> str:
 def axis_label(name: str, position: int) -> str:
     """A user's name as a label, in which a dollar sign starts no mathematics."""
     return drawable(name, position).replace("$", r"\$")
+
+
+def most_telling(points: Array, marked: Array) -> list[int]:
+    """The two coordinates along which the share of marked points varies most."""
+
+    def effect(coordinate: int) -> float:
+        groups = np.array_split(marked[np.argsort(points[:, coordinate], kind="stable")], min(_BINS, len(marked)))
+        return float(np.var([group.mean() for group in groups]))
+
+    return sorted(sorted(range(points.shape[1]), key=effect, reverse=True)[:2])

@@ -9,7 +9,6 @@ from safegym.certificates.question import features_of, names_of, rule_of, with_f
 from safegym.errors import ArgumentError
 from safegym.policies import as_policy
 from safegym.policies.base import Policy
-from safegym.policies.sb3.model import SB3Policy
 from safegym.problem.conditions import Condition
 from safegym.problem.problem import Features, ProblemArguments
 from safegym.problem.rule import FailureRule, conditions_of
@@ -47,7 +46,7 @@ def bind(
     """Fill in what the env offers, and refuse a certificate that was made for something else."""
     policy = env_attribute(env, "default_policy") if policy is None else policy
     acting = None if policy is None else as_policy(policy)
-    if isinstance(acting, SB3Policy) and is_batched(env):
+    if acting is not None and is_batched(env):
         acting = acting.behind(env)
     if certificate is None:
         rule = stated_rule(env, ProblemArguments(safe_set=safe_set, unsafe=unsafe, success=success, endings=endings))

@@ -249,7 +249,6 @@ class SB3Policy(Policy):
         return twin
 
     def behind(self, env: Any) -> "SB3Policy":
-        """The policy without those of its vector wrappers that a batched env already has."""
         twin = copy.copy(self)
         if any(is_a(layer, "stable_baselines3", "VecNormalize") for layer in layers(env)):
             twin.statistics, twin._live_wrappers, twin.notes = None, None, ()

@@ -10,20 +10,29 @@ from safegym.utils.validation import Array
 _MOST_SETS = 24
 _MOST_RISK = 4  # times the allowed risk: a riskier start is left out, even if the average would allow it
 _FEW_LEFT_OUT = 0.01  # of the starts: with no more than these too risky, all starts are tried too
-_HOPELESS = 1.3  # times the allowed risk: a set whose mean is predicted to be above that is not tried
+_HOPELESS = 1.1  # times the failure rate that could just pass: a set whose predicted mean is above that is not tried
 
 
-def plan_levels(risks: Array, allowed: float) -> list[float]:
+def _most_that_passes(count: int, allowed: float, delta: float) -> float:
+    """The highest failure rate at which this many episodes pass the test."""
+    failures = np.arange(int(allowed * count) + 1)
+    return float(np.sum(upper_bound(failures, count, 1 - delta) <= allowed) / count)
+
+
+def plan_levels(risks: Array, allowed: float, count: int, delta: float) -> list[float]:
     """The highest predicted risk in each of the sets to test, from the first on. 1 stands for all starts.
 
     Args:
         risks: Those that are predicted for a sample of the starts.
         allowed: The mean risk that a set may have.
+        count, delta: The fresh episodes of the test, and its chance of an error.
     """
     risks = np.sort(risks)
     counts = np.arange(1, len(risks) + 1)
     means = np.cumsum(risks) / counts
-    usable = int(np.sum((risks <= _MOST_RISK * allowed) & (means <= _HOPELESS * allowed)))
+    # Each start in a set that cannot pass is an episode less for those that can.
+    hopeless = max(_HOPELESS * _most_that_passes(count, allowed, delta), min(2 * means[0], allowed))
+    usable = int(np.sum((risks <= _MOST_RISK * allowed) & (means <= hopeless)))
     if usable == 0:
         return []
     takes_all = usable >= (1 - _FEW_LEFT_OUT) * len(risks)

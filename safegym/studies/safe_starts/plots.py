@@ -11,7 +11,7 @@ from matplotlib.patches import Patch
 
 from safegym.methods.paper.polynomials import box_around
 from safegym.problem.provenance import shown_names
-from safegym.utils.drawing import CERTIFIED_COLOUR, FAILED_COLOUR, FAINT_COLOUR, SAFE_COLOUR, axis_label
+from safegym.utils.drawing import CERTIFIED_COLOUR, FAILED_COLOUR, FAINT_COLOUR, SAFE_COLOUR, axis_label, most_telling
 from safegym.utils.validation import Array
 
 if TYPE_CHECKING:
@@ -21,20 +21,19 @@ _GRID = 301
 _SAFE_SET_COLOUR = "#e9edf2"
 _SET_COLOUR = "#a9d9b8"
 _NEAR_THE_SLICE = 500  # marks
-_BINS = 6
 
 
-def _most_telling(found: "SafeStarts", points: Array, failed: Array) -> list[int]:
+def _shown_coordinates(found: "SafeStarts", points: Array, failed: Array) -> list[int]:
     """The two coordinates that the set depends on most, or else those along which the failures vary most."""
+    model = found._set
+    if model is None or not model.networks:
+        return most_telling(points, failed)
     rng = np.random.default_rng(0)
 
     def effect(coordinate: int) -> float:
-        if found._set is not None and found._set.networks:
-            moved = points.copy()
-            moved[:, coordinate] = rng.permutation(points[:, coordinate])
-            return float(np.abs(found._set.risks(moved) - found._set.risks(points)).mean())
-        groups = np.array_split(failed[np.argsort(points[:, coordinate], kind="stable")], min(_BINS, len(failed)))
-        return float(np.var([group.mean() for group in groups]))
+        moved = points.copy()
+        moved[:, coordinate] = rng.permutation(points[:, coordinate])
+        return float(np.abs(model.risks(moved) - model.risks(points)).mean())
 
     return sorted(sorted(range(points.shape[1]), key=effect, reverse=True)[:2])
 
@@ -46,7 +45,7 @@ def plot_safe_starts(found: "SafeStarts", target: Axes | Callable[..., Figure]) 
     names = [axis_label(name, place) for place, name in enumerate(shown_names(found.first_round.provenance))]
     points = np.array(found.points)
     failed = np.array(found.failed, dtype=bool)
-    shown = _most_telling(found, points, failed)
+    shown = _shown_coordinates(found, points, failed)
     others = [place for place in range(len(names)) if place not in shown]
     at = np.median(points if failed.all() else points[~failed], axis=0)
     is_uniform = found.first_round.provenance["states"]["kind"] == "uniform"

@@ -35,7 +35,6 @@ _FIRST_ROUND_SHARE = 0.02
 _PICKED_SHARE = 0.1
 
 _ROUND_SHARES = (0.11, 0.13, 0.13)  # of the budget
-_PILOT = 16  # episodes, to learn what one costs
 _MOST_IN_A_ROUND = 4000
 _MOST_KEPT_NUMBERS = 5 * 10**7  # of the test's states
 _TEST_MARGIN = 0.92  # of the steps that are left: a start that is not reached would count as a failure
@@ -98,15 +97,7 @@ class _Search:
         return Trial(self.study, name, lambda: self._system, arguments, method, f"{name}-", keeps_records=True)
 
     def _run_a_round(self, trial: Trial, number: int) -> None:
-        """In its turn, give a trial the share of the budget that its round has."""
-        slots = trial.stream.live.first.size
-        trial.extend(slots * math.ceil(_PILOT / slots))
-        count = (
-            self.study.decided(f"count {number}", lambda: int(_ROUND_SHARES[number] / max(trial.cost, 1e-12)))
-            if len(trial)
-            else 0
-        )
-        trial.extend(slots * (min(count, _MOST_IN_A_ROUND) // slots), is_last=number == 0)
+        trial.spend_share(_ROUND_SHARES[number], most=_MOST_IN_A_ROUND, is_last=number == 0)
         self.trials.append(trial)
 
     def first_round(self) -> EpisodeCertificate:
@@ -268,7 +259,9 @@ def _search_and_test(search: _Search, delta: float) -> dict[str, Any]:
             f"room for {count:,}."
         }
     model = search.model()
-    levels = search.study.decided("levels", lambda: plan_levels(search.risks_of_the_pool(model), search.allowed))
+    levels = search.study.decided(
+        "levels", lambda: plan_levels(search.risks_of_the_pool(model), search.allowed, count, _TEST_SHARE * delta)
+    )
     if not levels:
         return {"shortfall": "The search found no starts that look safe enough, so none were tested."}
     return search.test(model, levels, count)

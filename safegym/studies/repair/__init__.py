@@ -1,0 +1,1 @@
+"""`repair`: a learned filter that makes a policy safer, and certificates from before and after."""
