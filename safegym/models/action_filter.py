@@ -21,6 +21,8 @@ _MOVE = 0.6  # of its half-range: how far a continuous action is moved
 _PROBE = 0.3  # of its half-range: the step of the differences that give the risk's gradient
 _RISK_NETWORKS = 3
 _NETWORK: dict[str, Any] = {"hidden": (64, 64), "updates": 4000, "step_size": 0.01}
+# A few dozen failures are all that there is to learn from, so the fit of the risk is smoothed.
+_RISK_NETWORK: dict[str, Any] = {"updates": 2000, "blur": 0.25, "decay": 0.1}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -151,7 +153,7 @@ def fit_filter(
     if not (risks[usable].any() and len(followed)):
         return None
     risk_networks = [
-        trained_network(observations[usable], risks[usable], rng, classify=True, **_NETWORK)
+        trained_network(observations[usable], risks[usable], rng, classify=True, **_NETWORK | _RISK_NETWORK)
         for _ in range(_RISK_NETWORKS)
     ]
     inputs = np.hstack([observations[followed], actions.encoded(taken[followed])])

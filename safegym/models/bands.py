@@ -11,8 +11,8 @@ import numpy as np
 
 from safegym.episodes.records import EpisodeRecords
 from safegym.models import learners
-from safegym.models.bounds import BandBound
-from safegym.models.scorers import NoScorer, Scorer
+from safegym.models.bounds import BandBound, in_blocks
+from safegym.models.scorers import ExitScorer, NoScorer, Scorer
 from safegym.problem.rule import episode_failed
 from safegym.problem.sets import SafeSet
 from safegym.utils.validation import Array
@@ -20,6 +20,9 @@ from safegym.utils.validation import Array
 _KEPT_MOMENTS, _KEPT_NUMBERS = 24_000, 4 * 10**6  # of those that come shortly before a failure, and of the others
 _LEAST_FAILURES, _LEAST_MOMENTS = 3, 200
 _NETWORK: dict[str, Any] = {"updates": 750, "step_size": 0.015}
+_NARROW_NETWORK: dict[str, Any] = {"hidden": (11, 7), "updates": 1500, "step_size": 0.03, "decay": 0.003}
+_LONG_RUN = 10**6  # steps to fit on
+_AS_GOOD = 1.1  # times the wide network's error
 _EDGES = np.array([0.7, 1.3, 2.5, 6, 18])  # the share of moments below each edge, in shares of failing moments
 _MARGIN_EDGES = np.array([0.01, 0.06])
 _MOST_RANKED = 400  # coordinates
@@ -91,11 +94,8 @@ def fit_bands(moments: Moments, horizon: int, safe_set: SafeSet, rng: np.random.
             labels = [moments.waits > horizon * factor for factor in (1, 0.5, 2)]
             if known_margins.all():
                 labels += [moments.margins > edge for edge in np.quantile(moments.margins, [0.05, 0.2])]
-            blur = 0.5 / np.sqrt(failures)
-            network = learners.trained_network(
-                states, np.column_stack(labels), rng, classify=True, decay=0.1, blur=blur, **_NETWORK
-            )
-            scorer, model = learners.first_output(network), "network model of failures"
+            scorer: Scorer = _model_of_failures(moments, np.column_stack(labels), failures, safe_set, rng)
+            model = "network model of failures"
             shares = _EDGES * np.average(failing, weights=moments.weights)
         elif informative and known_margins.mean() > 0.9 and np.ptp(moments.margins[known_margins]) > 0:
             scorer = learners.network_ranks(states[known_margins], moments.margins[known_margins], rng, **_NETWORK)
@@ -108,6 +108,31 @@ def fit_bands(moments: Moments, horizon: int, safe_set: SafeSet, rng: np.random.
     if not edges:
         return one_band()
     return FittedBands(BandBound(scorer, edges, [], limits=limits), model, importances, failures >= _LEAST_FAILURES)
+
+
+def _model_of_failures(
+    moments: Moments, labels: Array, failures: int, safe_set: SafeSet, rng: np.random.Generator
+) -> ExitScorer:
+    """A network for the first column of `labels`, which says that no failure follows.
+
+    In a long run, scoring every state would take longer than simulating it. So a narrow network is taken there, unless
+    it fits clearly worse.
+    """
+
+    def trained(**options: Any) -> ExitScorer:
+        options = _NETWORK | {"decay": 0.1, "blur": 0.5 / np.sqrt(failures)} | options
+        return learners.first_output(learners.trained_network(moments.states, labels, rng, classify=True, **options))
+
+    def error(scorer: ExitScorer) -> float:
+        return float(
+            np.logaddexp(0, np.where(labels[:, 0], -1, 1) * in_blocks(scorer, moments.states, safe_set)).mean()
+        )
+
+    wide = trained()
+    if moments.weights.sum() < _LONG_RUN:
+        return wide
+    narrow = trained(**_NARROW_NETWORK)
+    return narrow if error(narrow) <= _AS_GOOD * error(wide) else wide
 
 
 def _finite_limits(states: Array) -> Array | None:

@@ -61,14 +61,16 @@ class Network:
         return np.column_stack([scaling @ first, np.zeros(len(scaling))]), np.append(shift @ first + bias, 1.0), later
 
     def __call__(self, states: Array) -> Array:
-        if states.ndim == 1 and len(self.layers) > 1 and self._is_linear:  # a wrapper calls this at every step
-            weights, bias, later = self._folded
-            values: Array = states.dot(weights) + bias
-            for weights in later:
-                values = np.maximum(values, 0.0).dot(weights)
-            return values
-        weights, bias = self.layers[-1]
-        return np.asarray(self.features(states).dot(weights) + bias)
+        if len(self.layers) == 1 or not self._is_linear:
+            weights, bias = self.layers[-1]
+            return np.asarray(self.features(states).dot(weights) + bias)
+        # A run calls this for every step, and so does a wrapper. With a row for each unit, NumPy's loops are long.
+        weights, bias, later = self._folded
+        values: Array = weights.T.dot(states.T)
+        values += bias if states.ndim == 1 else bias[:, None]
+        for weights in later:
+            values = weights.T.dot(np.maximum(values, 0.0, out=values))
+        return values.T
 
     def to_dict(self) -> dict[str, Any]:
         return {

@@ -24,9 +24,9 @@ class Frozen(dict[str, Any]):
 
 def frozen(value: Any, kind: type[Frozen] = Frozen) -> Any:
     """Nested mappings and lists as `Frozen` and tuples. The outermost mappings become `kind`."""
-    if type(value) is float:  # most values are
-        return value
+    if isinstance(value, list | tuple):
+        return tuple([item if type(item) is float else frozen(item, kind) for item in value])  # most are floats
     if isinstance(value, Mapping):
         own_kind = type(value) if isinstance(value, Frozen) and kind is Frozen else kind
         return own_kind({key: frozen(item) for key, item in value.items()})
-    return tuple(frozen(item, kind) for item in value) if isinstance(value, list | tuple) else value
+    return value

@@ -14,29 +14,52 @@ _LOWEST = 5
 _LONGEST_APPROACH = 200
 
 
-def per_episode(batch: EpisodeRecords, bands: Array, count: int, among: Any = True) -> Array:
-    """For each episode (a row) and band (a column), how many of its moments `among` are in the band."""
-    cells = np.repeat(np.arange(len(batch.lengths)), batch.lengths) * count + bands
-    return np.bincount(cells[np.broadcast_to(among, len(cells))], minlength=len(batch.lengths) * count).reshape(
-        -1, count
-    )
+class _Placed:
+    """Some episodes, with the band of each of their time steps.
+
+    Most counts are about an episode's last steps, so only those are listed one by one.
+
+    Attributes:
+        in_all: For each episode (a row) and band (a column), its time steps there.
+        episodes, left, bands: For each of the last steps: its episode, the steps from it to the end, and its band.
+    """
+
+    def __init__(self, lengths: Array, bands: Array, count: int, last: int) -> None:
+        self._shape = len(lengths), count
+        cells = np.repeat(np.arange(0, len(lengths) * count, count), lengths)
+        cells += bands
+        self.in_all = self._counted(cells)
+        listed = np.minimum(lengths, last)
+        self.episodes = np.repeat(np.arange(len(lengths)), listed)
+        self.left = steps_to_end(listed)
+        self.bands = bands[np.repeat(np.cumsum(lengths), listed) - self.left]
+        self._cells = self.episodes * count + self.bands
+
+    def _counted(self, cells: Array) -> Array:
+        return np.bincount(cells, minlength=self._shape[0] * self._shape[1]).reshape(self._shape)
+
+    def within(self, steps: int) -> Array:
+        """`in_all` for each episode's last `steps` alone."""
+        return self._counted(self._cells[self.left <= steps])
+
+    def hits_and_moments(self, endings: Array, horizon: int) -> tuple[Array, Array]:
+        """X and N for each episode and band. An unknown episode gets the worst that it could have held.
+
+        One that is over may have failed at its last step. One that was cut off may have gone on into any band.
+        """
+        may_have_failed = episode_failed(endings) | (endings == UNKNOWN)
+        hits = self.within(horizon) * may_have_failed[:, None]
+        moments = self.in_all.copy()
+        cut_off = endings == GOES_ON
+        if cut_off.any():
+            hits[cut_off] = horizon
+            moments[cut_off] += horizon - self.within(horizon - 1)[cut_off]
+        return hits, moments
 
 
 def hits_and_moments(batch: EpisodeRecords, bands: Array, count: int, horizon: int) -> tuple[Array, Array]:
-    """X and N for each episode and band. An unknown episode gets the worst that it could have held.
-
-    One that is over may have failed at its last step. One that was cut off may have gone on into any band.
-    """
-    may_have_failed = episode_failed(batch.endings) | (batch.endings == UNKNOWN)
-    soon = np.repeat(may_have_failed, batch.lengths) & (steps_to_end(batch.lengths) <= horizon)
-    hits = per_episode(batch, bands, count, soon)
-    moments = per_episode(batch, bands, count)
-    cut_off = batch.endings == GOES_ON
-    if cut_off.any():
-        last = per_episode(batch, bands, count, steps_to_end(batch.lengths) < horizon)
-        hits[cut_off] = horizon
-        moments[cut_off] = (moments + horizon - last)[cut_off]
-    return hits, moments
+    """For each episode and band, the time steps that a failure follows within the horizon, and all of them."""
+    return _Placed(batch.lengths, bands, count, horizon).hits_and_moments(batch.endings, horizon)
 
 
 def distinct_pairs(hits: Array, moments: Array, counts: Any = 1) -> Array:
@@ -76,29 +99,41 @@ class BandCounts:
         return BandCounts(pairs, seen, approach, reached, np.empty((0, dimension)), np.empty(0))
 
     def plus(self, batch: EpisodeRecords, scores: Array, edges: list[float], horizon: int, lead: int) -> "BandCounts":
-        """The counts with some more episodes, whose moments have these scores."""
-        count, left, bands = len(self.pairs), steps_to_end(batch.lengths), np.searchsorted(edges, scores)
-        hits, moments = hits_and_moments(batch, bands, count, horizon)
+        """The counts with some more episodes, whose time steps have these scores."""
+        count = len(self.pairs)
+        bands = np.zeros(len(scores), dtype=np.int8)
+        for edge in edges:
+            bands += scores > edge
+        placed = _Placed(batch.lengths, bands, count, 2 * horizon)
+        hits, moments = placed.hits_and_moments(batch.endings, horizon)
         pairs = []
         for band, earlier in enumerate(self.pairs):
-            rows = np.vstack(
-                [earlier, np.column_stack([hits[:, band], moments[:, band], np.ones(len(hits), dtype=int)])]
-            )
-            pairs.append(distinct_pairs(*rows.T))
-        whole, failed = ~episode_unknown(batch.endings), episode_failed(batch.endings)
-        approach, reached = self.approach.copy(), self.reached.copy()
-        in_time = (left >= lead) & (left <= 2 * horizon)
-        for kind, (episodes, among) in enumerate(((failed, in_time), (whole & ~failed, True))):
-            near = np.repeat(episodes, batch.lengths) & (left <= approach.shape[1])
-            np.add.at(approach[kind], (left[near] - 1, bands[near]), 1)
-            bits = (per_episode(batch, bands, count, among)[episodes] > 0) @ (1 << np.arange(count))
+            added = np.column_stack([hits[:, band], moments[:, band], np.ones(len(hits), dtype=int)])
+            pairs.append(distinct_pairs(*np.vstack([earlier, added]).T))
+        whole = ~episode_unknown(batch.endings)
+        seen = self.seen + np.array([hits[whole].sum(axis=0), moments[whole].sum(axis=0)])
+
+        failed = episode_failed(batch.endings)
+        in_time = placed.within(2 * horizon) - placed.within(lead - 1)
+        approach = self.approach.copy()
+        reached = self.reached.copy()
+        for kind, (episodes, visits) in enumerate(((failed, in_time), (whole & ~failed, placed.in_all))):
+            near = episodes[placed.episodes] & (placed.left <= approach.shape[1])
+            cells = (placed.left[near] - 1) * count + placed.bands[near]
+            approach[kind] += np.bincount(cells, minlength=approach[kind].size).reshape(-1, count)
+            bits = (visits[episodes] > 0) @ (1 << np.arange(count))
             reached[kind] += np.bincount(bits, minlength=1 << count)
-        rows = np.argpartition(scores, _LOWEST)[:_LOWEST] if len(scores) > _LOWEST else np.arange(len(scores))
-        candidates, firsts = np.unique(np.vstack([self.lowest, batch.states[rows]]), axis=0, return_index=True)
+        return BandCounts(pairs, seen, approach, reached, *self._lowest_with(batch.states, scores))
+
+    def _lowest_with(self, states: Array, scores: Array) -> tuple[Array, Array]:
+        """The states with the lowest scores, and those scores, once these are taken in."""
+        rows = np.flatnonzero(scores <= (self.lowest_scores[-1] if len(self.lowest_scores) == _LOWEST else np.inf))
+        if len(rows) > _LOWEST:
+            rows = rows[np.argpartition(scores[rows], _LOWEST)[:_LOWEST]]
+        candidates, firsts = np.unique(np.vstack([self.lowest, states[rows]]), axis=0, return_index=True)
         their_scores = np.append(self.lowest_scores, scores[rows])[firsts]
         lowest = np.argsort(their_scores, kind="stable")[:_LOWEST]
-        seen = self.seen + np.array([hits[whole].sum(axis=0), moments[whole].sum(axis=0)])
-        return BandCounts(pairs, seen, approach, reached, candidates[lowest], their_scores[lowest])
+        return candidates[lowest], their_scores[lowest]
 
     def measurements(self, bounds: Array) -> dict[str, Any]:
         """How the bound behaved in these episodes, for a report. None of it is guaranteed."""

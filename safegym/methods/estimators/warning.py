@@ -13,7 +13,6 @@ import numpy as np
 
 from safegym.episodes.records import EpisodeRecords
 from safegym.methods.estimators.base import Estimator, Findings, Outcomes, Wording
-from safegym.models.bands import steps_to_end
 from safegym.problem.rule import episode_failed, episode_unknown
 from safegym.stats.betting import upper_rate
 from safegym.stats.rounding import between
@@ -47,13 +46,13 @@ class EarlyWarning(Frozen):
 
 def lowest_scores(records: EpisodeRecords, scores: Array, lead: int) -> Array:
     """For each episode, its lowest score, and its lowest at least `lead` steps before its end."""
-    lowest = np.full((len(records), 2), np.inf)
-    acted = records.lengths > 0
-    firsts = (np.cumsum(records.lengths) - records.lengths)[acted]
-    if len(firsts):
-        lowest[acted, 0] = np.minimum.reduceat(scores, firsts)
-        lowest[acted, 1] = np.minimum.reduceat(np.where(steps_to_end(records.lengths) >= lead, scores, np.inf), firsts)
-    return lowest
+    firsts = np.cumsum(records.lengths) - records.lengths
+    early = np.maximum(records.lengths - lead + 1, 0)
+    # Each episode is cut in two: the steps at which a warning is in time, and the rest.
+    cuts = np.column_stack([firsts, firsts + early]).ravel()
+    of_parts = np.minimum.reduceat(np.append(scores, np.inf), cuts).reshape(-1, 2)
+    of_parts[np.column_stack([early, records.lengths - early]) == 0] = np.inf
+    return np.column_stack([of_parts.min(axis=1), of_parts[:, 0]])
 
 
 def safe_episodes_needed(false_warnings: float) -> int:

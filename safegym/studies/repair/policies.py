@@ -192,6 +192,10 @@ class ExploringPolicy(PolicyWrapper):
         super().__init__(inner, observation_ndim)
         self.actions = actions
 
+    def _hold(self, inner: Policy) -> None:
+        super()._hold(inner)
+        self.runs_as_arrays = False  # no guarantee rests on these episodes, so torch need not confirm their actions
+
     @property
     def is_known_to_be_noisy(self) -> bool:
         return True
