@@ -23,6 +23,7 @@ _RISK_NETWORKS = 3
 _NETWORK: dict[str, Any] = {"hidden": (64, 64), "updates": 4000, "step_size": 0.01}
 # A few dozen failures are all that there is to learn from, so the fit of the risk is smoothed.
 _RISK_NETWORK: dict[str, Any] = {"updates": 2000, "blur": 0.25, "decay": 0.1}
+_STEPS_AN_UPDATE = 10  # at least, which keeps the fits of a small budget short
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -129,10 +130,16 @@ class ActionFilter:
         )
 
 
+def _trained(inputs: Array, targets: Array, rng: np.random.Generator, **options: Any) -> Network:
+    options = _NETWORK | options
+    options["updates"] = min(options["updates"], max(100, len(inputs) // _STEPS_AN_UPDATE))
+    return trained_network(inputs, targets, rng, **options)
+
+
 def _change_network(inputs: Array, changes: Array, rng: np.random.Generator) -> Network:
     mean = changes.mean(axis=0)
     scale = np.maximum(changes.std(axis=0), 1e-12)
-    network = trained_network(inputs, (changes - mean) / scale, rng, classify=False, **_NETWORK)
+    network = _trained(inputs, (changes - mean) / scale, rng, classify=False)
     weights, bias = network.layers[-1]
     return dataclasses.replace(network, layers=(*network.layers[:-1], (weights * scale, bias * scale + mean)))
 
@@ -153,7 +160,7 @@ def fit_filter(
     if not (risks[usable].any() and len(followed)):
         return None
     risk_networks = [
-        trained_network(observations[usable], risks[usable], rng, classify=True, **_NETWORK | _RISK_NETWORK)
+        _trained(observations[usable], risks[usable], rng, classify=True, **_RISK_NETWORK)
         for _ in range(_RISK_NETWORKS)
     ]
     inputs = np.hstack([observations[followed], actions.encoded(taken[followed])])
