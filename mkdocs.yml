@@ -9,7 +9,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [.]
+          paths: [., envs]
           options:
             filters: ["!^_"]
             heading_level: 3
@@ -20,22 +20,10 @@ plugins:
             docstring_options: {warnings: false}
 nav:
   - Overview: index.md
-  - methods.md
-  - memory.md
-  - gates.md
-  - failures.md
-  - own-env.md
-  - sb3.md
-  - logs.md
-  - choosing.md
-  - envelope.md
-  - acting.md
-  - long-runs.md
-  - carla.md
-  - guarantee.md
-  - glossary.md
-  - reference.md
-  - file-formats.md
-  - benchmarks.md
-  - paper.md
-  - architecture.md
+  - Tutorials: [tutorial-agent.md, tutorial-controller.md]
+  - Bring your system: [failures.md, own-env.md, plants.md, sb3.md, logs.md, carla.md]
+  - Measure it: [measures.md, training-seeds.md, states.md, memory.md, training.md]
+  - Find where it is safe: [safe-starts.md, envelope.md]
+  - Act on the result: [info.md, replay.md, repair.md, shield.md, choosing.md, gates.md, reports.md, long-runs.md]
+  - Explanation: [methods.md, guarantee.md, checks.md, benchmarks.md, paper.md, architecture.md]
+  - Reference: [reference.md, conditions.md, log-formats.md, file-formats.md]

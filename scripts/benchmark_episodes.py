@@ -1,4 +1,4 @@
-"""How tight and how early the forecast of `Episodes` is, at its defaults, as the median of several seeds."""
+"""The short-term risk estimate, the warning and the rules on starts, at the defaults of `Episodes`, over some seeds."""
 
 import argparse
 import functools
@@ -13,21 +13,45 @@ import safegym
 ZOO_AGENTS = ("a2c/LunarLander-v2_1", "ppo/BipedalWalker-v3_1")
 
 
-def warning_rates(make, policy, certificate, episodes):
-    """In a plain loop, the share of failed episodes that were flagged in time, and of safe ones that ever were."""
-    env, lead = safegym.PACSafetyWrapper(make(), policy, certificate=certificate), certificate.warning_lead
-    caught, false = [], []
-    for episode in range(episodes):
-        (observation, info), flags, over = env.reset(seed=10**6 + episode), [], False
+def fresh_episodes(make, policy, certificate, count):
+    """From a plain loop, the observations of each episode, and whether it failed."""
+    env = safegym.PACSafetyWrapper(make(), policy, certificate=certificate)
+    episodes = []
+    for episode in range(count):
+        observation, info = env.reset(seed=10**6 + episode)
+        seen = []
+        over = False
         while not over:
-            flags.append(info["pac_safety"]["warning"])
+            seen.append(observation)
             observation, _, terminated, truncated, info = env.step(env.policy.predict(observation)[0])
             over = terminated or truncated or not info["pac_safety"]["in_safe_set"]
-        if info["pac_safety"]["in_safe_set"]:
-            false.append(any(flags))
+        episodes.append((np.array(seen), not info["pac_safety"]["in_safe_set"]))
+    return episodes
+
+
+def warning_rates(certificate, episodes):
+    """The share of failed episodes that are flagged in time, and of safe ones that ever are."""
+    bound = certificate._bound  # the wrapper's own test, for a whole episode at once
+    caught = []
+    false = []
+    for seen, failed in episodes:
+        flags = bound.scores(seen, certificate.safe_set) < bound.threshold
+        if failed:
+            caught.append(flags[: max(0, len(flags) - certificate.warning_lead + 1)].any())
         else:
-            caught.append(any(flags[: max(0, len(flags) - lead + 1)]))
+            false.append(flags.any())
     return np.mean(caught or np.nan), np.mean(false or np.nan)
+
+
+def about_the_rules(certificates):
+    """How many seeds give rules on the start, and how many times as often as the whole the riskiest one fails."""
+    ratios = [
+        (one.risky_starts[0].n_failed / one.risky_starts[0].n_episodes) / (one.n_failed / one.n_episodes)
+        for one in certificates
+        if one.risky_starts
+    ]
+    seeds = ", ".join(str(one.seed) for one in certificates if one.risky_starts)
+    return seeds or "none", f"{min(ratios):.1f} to {max(ratios):.1f}" if ratios else "-"
 
 
 def shares(values):
@@ -41,12 +65,23 @@ def row(name, make, policy, horizon, options):
         safegym.certify, make, policy, method=safegym.Episodes(budget=options.budget), horizon=horizon, progress=False
     )
     certificates = [certify(seed=seed) for seed in range(options.seeds)]
-    rates = [warning_rates(make, policy, one, options.fresh) for one in certificates if one.warning]
+    episodes = fresh_episodes(make, policy, certificates[0], options.fresh)
+    rates = [warning_rates(one, episodes) for one in certificates if one.warning]
     caught, false = map(shares, zip(*rates, strict=True)) if rates else ("no warning", "no warning")
     used = min(certificate.episode_steps / certificate.steps for certificate in certificates)
     risk, first = np.median([1 - certificate.mean_bound for certificate in certificates]), certificates[0]
     failed = f"{first.n_failed} of {first.n_episodes}"
-    return name, horizon, failed, f"{risk:.4f}", len(rates), caught, false, f"{used:.1%}"
+    return (
+        name,
+        horizon,
+        failed,
+        f"{risk:.4f}",
+        len(rates),
+        caught,
+        false,
+        f"{used:.1%}",
+        *about_the_rules(certificates),
+    )
 
 
 def rows(options):
@@ -56,7 +91,7 @@ def rows(options):
         yield row(
             "CarFollowing", functools.partial(gym.make, "safegym_envs:safegym/CarFollowing-v0"), None, 20, options
         )
-    for name in ZOO_AGENTS if options.zoo else ():
+    for name in options.agents if options.zoo else ():
         from safegym.sb3 import load_agent
 
         agent = load_agent(options.zoo / name)
@@ -67,11 +102,13 @@ def main():
     """Print the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--zoo", type=Path, help="a checkout of rl-trained-agents, which adds two rows")
+    parser.add_argument("--agents", nargs="+", default=ZOO_AGENTS, help="folders within it")
     parser.add_argument("--zoo-only", action="store_true", help="leave out the first two rows")
     parser.add_argument("--seeds", type=int, default=3, help="runs for each system (default 3)")
     parser.add_argument("--budget", type=int, default=200_000, help="steps for each run (default 200,000)")
     parser.add_argument("--fresh", type=int, default=300, help="episodes to test each warning on (default 300)")
     header = ["System", "H", "Failed", "Mean risk", "Seeds with a warning", "Caught", "False warnings", "Used"]
+    header += ["Seeds with rules", "Riskiest rule / all"]
     print_table(header, rows(parser.parse_args()))
 
 

@@ -235,7 +235,7 @@ class Certificate(Result):
             ax: The Matplotlib axes to draw on. None makes a figure, with up to three slices.
             trajectories: Paths to draw over the bound, each with one state a row.
             coordinates: The one or two coordinates to show. None takes those along which the bound varies most.
-            at: The state that the slice passes through. None takes the least safe one.
+            at: The state that the slice passes through. None takes a typical one.
             memory: The PID's memory at which to draw the bound. None draws it for the empty memory, and in a new
                 figure also over the states and the memory together.
             counterexamples: Whether to mark the sampled states that left the safe set.

@@ -118,7 +118,7 @@ def first_cautions(certificate: EpisodeCertificate) -> list[str]:
         if not record.get("unknown_reasons") and certificate.n_cut_off:
             reasons.append(f"{certificate.n_cut_off:,} more episodes were cut off before their end.")
         found.append(" ".join([*reasons, "Each counts as failed for the lower bounds, and as safe for the upper one."]))
-    if has_steps(certificate) and not certificate.steps_covered:
+    if has_steps(certificate) and not certificate.steps_covered and certificate.longest_episode > 1:
         found.append(f"The longest episode had {certificate.longest_episode:,} steps. Longer ones may fail more often.")
     return found
 
@@ -169,7 +169,7 @@ def cautions(certificate: EpisodeCertificate) -> list[str]:
 def headline(certificate: EpisodeCertificate, poor: float) -> str:
     """The one figure that a reviewer takes away: the lower bound, or the upper one if even that is `poor`."""
     if not certificate.is_about_failures:
-        return f"Bounds on {listed(list(certificate.measures))}, and none on failures"
+        return f"This bounds {listed(list(certificate.measures))}, and says nothing of failures"
     least, most = certificate.episode_safety
     share = f"At least {percent(least)}" if most >= poor else f"At most {percent_up(most)}"
     outcome = "succeed" if speaks_of_success(certificate) else "are safe"

@@ -32,11 +32,10 @@ def _window(certificate: Certificate) -> tuple[Array, Array]:
     return box_around(certificate.safe_set.bounds, seen)
 
 
-def _central_state(certificate: Certificate) -> Array:
-    """The least safe state, so that a slice shows the danger. With none, a state in the middle of the others."""
-    if len(certificate.least_safe_states):
-        return np.asarray(certificate.least_safe_states[0])
-    (low, high), states = _window(certificate), certificate.sample_states
+def _typical_state(certificate: Certificate) -> Array:
+    """The middle of the safe set if states are uniform, and else the sampled state that is nearest to the median."""
+    low, high = _window(certificate)
+    states = certificate.sample_states
     if certificate.provenance["states"]["kind"] == "uniform" and certificate.safe_set.contains((low + high) / 2):
         return np.asarray((low + high) / 2)
     return np.asarray(states[np.abs((states - np.median(states, axis=0)) / (high - low)).sum(axis=1).argmin()])
@@ -73,7 +72,7 @@ class _Panel(NamedTuple):
 
 def _memory_panel(filled: Certificate, dimension: int) -> _Panel:
     """The bound over the plant's coordinate and the memory's that matter most."""
-    at = _central_state(filled)
+    at = _typical_state(filled)
     ranked = _by_variation(filled, at)
     of_plant = next(coordinate for coordinate in ranked if coordinate < dimension)
     of_memory = next(coordinate for coordinate in ranked if coordinate >= dimension)
@@ -183,7 +182,7 @@ def plot_bound(
     dimension = len(certificate.state_names)
     if not (dimension and len(certificate.sample_states)):
         raise ArgumentError("This certificate has no states to draw its bound over. Certify with features=.")
-    through = _central_state(certificate) if at is None else state_rows(at, dimension)[0][0]
+    through = _typical_state(certificate) if at is None else state_rows(at, dimension)[0][0]
     if not certificate.safe_set.contains([through])[0]:
         raise ArgumentError(f"at={show_state(through)} is outside {certificate.safe_set}: give a state inside.")
     paths = [state_rows(path, dimension)[0] for path in trajectories]

@@ -17,7 +17,7 @@ from safegym.problem.sets import Box, SafeSet, SetWithMemory, set_from_dict
 from safegym.stats.rounding import round_down
 from safegym.storage.certificates import state_details
 from safegym.utils.frozen import Frozen
-from safegym.utils.sections import Block, Section, Table
+from safegym.utils.sections import Block, Picture, Section, Table
 from safegym.utils.validation import Array
 
 
@@ -164,8 +164,13 @@ class StateCertificate(Certificate):
         safety_map: Block | None = self._picture()
         if not self.safe_set.can_evaluate:
             safety_map = "The map needs the safe set's function. Run `safegym report --safe-set MODULE:NAME`."
+        blocks: list[Block] = [safety_map or "There is no state to draw the bound over."]
+        if isinstance(safety_map, Picture) and len(self.state_names) > 2:
+            blocks.append(
+                "The slices pass through a typical state. The least safe states, below, may lie far from them."
+            )
         sections = [
-            Section("Safety map", [safety_map or "There is no state to draw the bound over."]),
+            Section("Safety map", blocks),
             Section("Least safe states", [self._least_safe()]),
         ]
         if self.filled_memory:

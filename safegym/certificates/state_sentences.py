@@ -188,8 +188,9 @@ def _steps(certificate: StateCertificate) -> str:
 def headline(certificate: StateCertificate) -> str:
     """The one figure that a reviewer takes away."""
     if not certificate.certified:
-        return "Not certified"
-    text = f"Mean bound {round_down(min(part.mean_bound for part in certificate.parts))} for {_steps(certificate)}"
+        return "Not certified: the sample supports no bound"
+    least = round_down(min(part.mean_bound for part in certificate.parts))
+    text = f"The mean bound on a state's safety is {least} for {_steps(certificate)}"
     if first_step_only(certificate):
         text += " from an episode's start"
     if certificate.n_failed:

@@ -3,6 +3,8 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
+from safegym.problem.gymnasium_names import observation_names
+
 
 class StatesRecord(TypedDict, total=False):
     """The distribution of the states, or of the episodes' starts."""
@@ -80,9 +82,12 @@ class Provenance(TypedDict, total=False):
 
 
 def shown_names(record: Provenance) -> list[str]:
-    """The coordinates as the env names them; one that it does not name as a condition would index it."""
+    """The coordinates as the env or Gymnasium names them; one that has no name as a condition would index it."""
     names = record["state_names"]
     if record["env"] is None or record["env"]["id"].startswith("safegym/"):  # those do call theirs x1, x2 and so on
         return list(names)
     array = "obs" if record.get("features") == "observation" else "state"
-    return [f"{array}[{index}]" if name == f"x{index + 1}" else name for index, name in enumerate(names)]
+    others = observation_names(record["env"])
+    if len(others) != len(names) or isinstance(record.get("features"), Mapping):
+        others = [f"{array}[{index}]" for index in range(len(names))]
+    return [others[index] if name == f"x{index + 1}" else name for index, name in enumerate(names)]

@@ -28,7 +28,7 @@ _COLOURS = (
 def _html_of(block: Block, saved_as: str | None) -> Markup:
     match block:
         case Table(header, rows):
-            return markup.table(header, rows)
+            return tag("div", markup.table(header, rows), class_="wide")
         case Facts(named):
             cells = {name: markup.bullets(value) if isinstance(value, list) else value for name, value in named.items()}
             return markup.facts(cells)
@@ -55,7 +55,12 @@ def _opening(summary: Summary, audit: Audit | None) -> list[Markup]:
     certificate = summary.certificate
     date = certificate.provenance.get("date")
     when = f"Sampled on {date}." if date else f"This page was written on {datetime.date.today().isoformat()}."
-    parts = [tag("p", f"For {summary.subject}. {when}")]
+    parts = []
+    facts = {
+        "System": f"It is about {summary.subject}. {when}",
+        "Failure": phrases.failure(certificate),
+        "State": listed(shown_names(certificate.provenance)),
+    }
     mood = summary.mood
     if audit is not None and audit.refuted and not audit.is_safer:
         parts.append(tag("p", "The audit below refutes this certificate. Do not rely on it.", class_="verdict bad"))
@@ -66,10 +71,10 @@ def _opening(summary: Summary, audit: Audit | None) -> list[Markup]:
             mood = "doubt"
     return [
         *parts,
-        markup.verdict(summary.headline, summary.statements, mood),
-        tag("p", _COLOURS, class_="aside"),
-        markup.facts({"Failure": phrases.failure(certificate), "State": listed(shown_names(certificate.provenance))}),
+        markup.verdict(f"{summary.headline}.", summary.statements, mood),
         markup.bullets(summary.cautions),
+        markup.facts(facts),
+        tag("p", _COLOURS, class_="aside"),
     ]
 
 

@@ -31,13 +31,21 @@ def program(page):
     return "\n".join(lines)
 
 
+def without_numbers(text):
+    """Figures that rest on training or on a fit differ between processors."""
+    return re.sub(r"-?\d[\d,.]*", "0", text)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text(program(page))
     printed = " ".join(python("page.py", cwd=tmp_path).split())
     assert printed
-    if page.name == "README.md":
-        assert " ".join(re.findall(r"^> (.*)", page.read_text(), re.MULTILINE)) in printed
+    for first_line in re.findall(r"^```text\n(.*)", page.read_text(), re.MULTILINE):
+        shown = " ".join(first_line.split())
+        if page.name == "README.md":
+            assert shown in printed
+        assert without_numbers(shown) in without_numbers(printed)
 
 
 @functools.cache

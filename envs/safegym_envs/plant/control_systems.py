@@ -39,8 +39,7 @@ def _inputs(action: Any, disturbance: Any, count: int, rows: tuple[int, ...]) ->
     if inputs.shape[-1] != count:
         raise ArgumentError(
             f"The system has {count} inputs, and the action and the disturbance have {inputs.shape[-1]} numbers. Let "
-            f"the "
-            "action fill its first inputs, and the disturbance the rest."
+            "the action fill its first inputs, and the disturbance the rest."
         )
     return inputs
 

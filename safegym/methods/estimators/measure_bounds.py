@@ -166,7 +166,7 @@ def _measured(known: Array, tail: float) -> dict[str, Any]:
     if len(known) == 0:
         known = np.array([np.nan])
     with np.errstate(invalid="ignore"):
-        mean, upper, lower = stored_ends([known.mean(), tail_mean(known, tail), -tail_mean(-known, tail)])
+        mean, upper, lower = stored_ends([known.mean(), tail_mean(known, tail), 0.0 - tail_mean(-known, tail)])
     quantiles = stored_ends(np.quantile(known, SHOWN_LEVELS, method="inverted_cdf").tolist())
     return {"mean": mean, "upper_cvar": upper, "lower_cvar": lower, "quantiles": quantiles}
 

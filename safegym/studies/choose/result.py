@@ -103,7 +103,7 @@ class Choice(StudyResult):
         return Summary(
             title="Choice of a policy",
             subject=of_winner.subject,
-            headline=f"Chosen: {self.best}. {of_winner.headline}",
+            headline=f"Under the chosen policy, {self.best}, {of_winner.headline.lower()}",
             mood="doubt" if self.cautions and of_winner.mood == "good" else of_winner.mood,
             statements=statements(self),
             findings=[self._table(self.table), *self._measures(self.table)],

@@ -121,7 +121,7 @@ class Repair(StudyResult):
         return Summary(
             title="Repair of a policy",
             subject=phrases.subject(self.before),
-            headline=f"Repaired. {own.headline}" if self.improved else f"Not repaired. {own.headline}",
+            headline=f"The policy is {'repaired' if self.improved else 'not repaired'}, and {own.headline.lower()}",
             mood=own.mood,
             statements=statements(self),
             cautions=[*episode_sentences.about_endings(self.certificate), *phrases.notes(self.certificate)],
