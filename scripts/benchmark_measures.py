@@ -30,6 +30,8 @@ class Draws(gym.vector.VectorEnv):
     metadata = {"autoreset_mode": gym.vector.AutoresetMode.SAME_STEP}
     single_observation_space = gym.spaces.Box(0, 1, (1,), np.float64)
     single_action_space = gym.spaces.Discrete(1)
+    observation_space = gym.vector.utils.batch_space(single_observation_space, SLOTS)
+    action_space = gym.vector.utils.batch_space(single_action_space, SLOTS)
 
     def __init__(self, cost):
         self.cost = cost

@@ -128,7 +128,7 @@ KINDS = {"far": "norm(state) > 0.8", "stuck": "held(abs(state[0]) > 0.6, 2)"}
 
 
 @pytest.mark.parametrize("name", ["episodes.json", "choice.json", "envelope.json"])
-def test_a_file_of_the_latest_versions_opens_whole(name, tmp_path, cli):
+def test_a_file_of_version_3_or_of_the_first_studies_opens_whole(name, tmp_path, cli):
     result = safegym.load(V3 / name)
     result.save(tmp_path / "again.json")
     stored, again = (json.loads(path.read_text()) for path in (V3 / name, tmp_path / "again.json"))
@@ -146,3 +146,42 @@ def test_the_other_files_of_version_3_open(tmp_path, drawn):
     for name in ("episodes.csv", "episodes.npz"):
         assert safegym.certify_data(V3 / name).n_episodes == 4
     assert safegym.load(V3 / "envelope.json").ranges and safegym.load(V3 / "choice.json").best == "1"
+
+
+V4 = V1.with_name("v4")
+V4_RESULTS = ["episodes", "memory", "choice", "envelope", "safe-starts", "repair"]
+MEASURES = {"far": safegym.Measure("highest(norm(state))", 0, 9)}
+
+
+@pytest.mark.parametrize("name", V4_RESULTS)
+def test_a_file_with_measures_memory_or_a_new_study_opens_whole(name, tmp_path, cli):
+    safegym.load(V4 / f"{name}.json").save(tmp_path / "again.json")
+    stored, again = (json.loads(path.read_text()) for path in (V4 / f"{name}.json", tmp_path / "again.json"))
+    assert {key for key in stored if stored[key] != again[key]} <= {"version", "sha256"}
+    assert cli("report", V4 / f"{name}.json", "--out", "page.html").status == 0
+
+
+def test_the_files_of_version_4_give_what_they_gave_their_writer():
+    given = json.loads((V4 / "given.json").read_text())
+    episodes, memory, starts, repair = (
+        safegym.load(V4 / f"{name}.json") for name in ("episodes", "memory", "safe-starts", "repair")
+    )
+    assert episodes.measures["far"].values == pytest.approx(given["values"])
+    assert memory.safety_bound([[25.0], [45.0]], memory=[0.0]) == pytest.approx(given["bounds"])
+    assert starts.contains(given["states"]).tolist() == given["contained"]
+    policy = repair.apply(gym.make(LOTKA).unwrapped.default_policy)
+    assert policy.predict(np.array(given["states"]))[0] == pytest.approx(np.array(given["actions"]), abs=1e-6)
+
+
+def test_the_other_files_of_version_4_open(tmp_path, drawn):
+    stored = safegym.load(V4 / "episodes.json")
+    assert load_audit(V4 / "audit.json", stored).passed
+    folder = shutil.copytree(V4 / "run-episodes", tmp_path / "run")
+    resumed = safegym.certify(short_lotka, measures=MEASURES, method=safegym.Episodes(episodes=20), run_dir=folder)
+    assert not drawn and resumed.measures == stored.measures
+    for name in ("episodes.csv", "episodes.npz"):
+        assert safegym.certify_data(V4 / name).measures["far"].values.shape == (4,)
+
+
+def short_lotka():
+    return gym.make(LOTKA, max_episode_steps=10)
