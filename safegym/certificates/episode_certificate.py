@@ -235,7 +235,7 @@ class EpisodeCertificate(Certificate):
         summary = self.summary()
         lines = [
             *summary.statements,
-            f"Episodes bounded that for {summary.subject}. {phrases.failure(self)}",
+            f"It is about {summary.subject}. {phrases.failure(self)}",
             *as_lines(summary.findings),
             *summary.cautions,
             phrases.settings(self),

@@ -20,7 +20,7 @@ _LIMITS = [
     "It is statistical. The confidence is the chance that sampling was not misleading, in one run. "
     "Running until one passes weakens it.",
 ]
-_RENAMED = {"episode_steps": "most steps allowed"}
+_RENAMED = {"episode_steps": "most steps allowed", "horizon_given": "_hidden"}
 
 
 def mood_of(least: float, most: float, is_doubted: bool) -> Mood:
@@ -57,7 +57,7 @@ def repetition(certificate: Certificate, command: str, samples: str) -> Section:
         }
     facts |= {
         "States": _pairs({_RENAMED.get(key, key): value for key, value in record["states"].items()}),
-        "Horizon": certificate.horizon,
+        "Steps that a bound looks ahead": certificate.horizon,
         "Seed": certificate.seed,
         "Samples": samples,
         "Versions": ", ".join(f"{name} {version}" for name, version in record["versions"].items()),

@@ -121,6 +121,10 @@ def _repaired(file: str, maker: EnvMaker, policy: object) -> object:
     found = read_result(file)
     if not isinstance(found, Repair):
         raise ArgumentError(f"--repair {file} holds no repair. Give a file from `safegym repair --out`.")
+    if not found.improved:
+        click.echo(
+            f"Warning: {file} holds no filter, since that repair showed no gain. The policy runs as it is.", err=True
+        )
     if policy is None:
         with contextlib.closing(make(maker)) as env:
             policy = env_attribute(env, "default_policy")

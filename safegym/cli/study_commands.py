@@ -203,7 +203,7 @@ def safe_starts(**options: Any) -> int:
 @flags.question_flags
 @flags.vary_flag
 @flags.output_flags
-@flags.table_flag
+@text_option("--table", "FILE", "Write a CSV file with a row for each episode of the returned policy.", "none")
 @flags.running_flags
 def repair(**options: Any) -> int:
     """Learn a filter that makes a policy safer, on a simulator. Exits with 1 unless one is shown to.

@@ -112,6 +112,9 @@ def settings_of(layer: Any, arguments: Mapping[str, Any], quick: bool) -> dict[s
             found.update(leaf for leaf in _leaves(name, value, _DEPTH, quick) if counts(leaf[0]))
     for name, function in getattr(layer, "setting_functions", {}).items():
         found.update(_function_leaves(name, function, _DEPTH, quick))
+    actions = vars(layer).get("action_space")
+    if isinstance(actions, gym.spaces.Box):  # an env may cut its actions to these, as an actuator saturates
+        found["action limits"] = np.array([actions.low, actions.high])
     for name in getattr(layer, "setting_names", ()):
         found[f"{name}!"] = getattr(layer, name)
     if isinstance(layer, gym.wrappers.NormalizeObservation):

@@ -78,4 +78,4 @@ def setting_difference(name: str, recorded: Any, actual: Any) -> str:
         return f"another {name} than {now}"
     if before and not now:
         return f"{name}={before}, which has changed"
-    return f"other code or numbers in {name}"
+    return "other code" if name == "code" else f"other code or numbers in {name}"

@@ -31,6 +31,8 @@ def as_policy(policy: object) -> Policy:
         is_a(policy, "stable_baselines3", kind) for kind in ("BaseAlgorithm", "BasePolicy")
     ):
         return SB3Policy(policy)
+    if is_a(policy, "safegym", "Repair"):
+        raise ArgumentError("policy is the result of a repair. Pass its attribute `policy`, or what its apply() gives.")
     if hasattr(policy, "predict"):
         return ObjectPolicy(policy, "predict")
     if hasattr(policy, "select_action"):  # LeRobot's policies are torch modules, whose own call is for training

@@ -114,8 +114,10 @@ def _setting_difference(recorded: Mapping[str, Any], policy: Policy) -> str | No
         return setting_difference("deterministic", recorded["deterministic"], policy.deterministic)
     now = policy.recorded_settings()
     for name, value in recorded.get("settings", {}).items():
-        if name not in now or not same_setting(value, now[name]):
-            return setting_difference(name.strip("<>"), value, now.get(name))
+        if name not in now:
+            return f"a {name.strip('<>')} that this one does not have"
+        if not same_setting(value, now[name]):
+            return setting_difference(name.strip("<>"), value, now[name])
     return None
 
 

@@ -180,7 +180,7 @@ def _extreme_episode(certificate: Certificate, name: str, end: str) -> Failure:
     found = certificate.details["measures"][name].get(end)
     if found is None:
         raise ArgumentError(f"No episode has a known value of {name}, so there is nothing to replay.")
-    return Failure(found, measure=name)
+    return Failure(found, measure=name, end=end)
 
 
 def _why_it_cannot_run(certificate: Certificate, chosen: Failure) -> str | None:
@@ -322,7 +322,8 @@ def _replayed(
         value = float(records.measured.values[0, list(certificate.measures).index(chosen["measure"])])
         then = "infinite" if chosen["value"] is None else f"{chosen['value']:.6g}"
         text = (
-            f"In the episode with seed {chosen.seed}, {chosen['measure']} was {then}, and this time it is {value:.6g}."
+            f"The episode with seed {chosen.seed} had the {chosen['end']} {chosen['measure']}. It was {then}, and this "
+            f"time it is {value:.6g}."
         )
         return Replay(failed, states, bounds, text, value=value)
     text = _in_words(chosen, failed, len(states) - 1, difference)

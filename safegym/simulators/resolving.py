@@ -270,7 +270,7 @@ def _checked_horizon(horizon: int | None, time_limit: int | None, whole_episodes
     if time_limit is not None and time_limit < horizon and not whole_episodes:
         raise ArgumentError(
             f"horizon={horizon} is longer than the env's time limit of {time_limit} steps. "
-            f"Shorten it, or make the env with max_episode_steps={horizon}."
+            f"Shorten it, or make the env with max_episode_steps={horizon}, or a Plant with time_limit={horizon}."
         )
     return horizon
 

@@ -29,7 +29,7 @@ from safegym.studies.study import Study
 from safegym.studies.systems import SystemMaker, no_failure_error
 from safegym.utils.validation import Array, Columns
 
-_PILOT = 16  # episodes
+PILOT = 16  # episodes, to learn what one costs
 
 
 @dataclasses.dataclass(frozen=True)
@@ -255,10 +255,10 @@ class Trial:
         self._account()
         self.seconds += time.time() - began
 
-    def spend_share(self, share: float, *, most: float = math.inf, is_last: bool = False) -> None:
+    def spend_share(self, share: float, *, pilot: int = PILOT, most: float = math.inf, is_last: bool = False) -> None:
         """In its turn, run a few episodes to learn what one costs, and then as many as take a share of the limits."""
         slots = self.stream.live.first.size
-        self.extend(slots * math.ceil(_PILOT / slots))
+        self.extend(slots * math.ceil(max(pilot, 1) / slots))
         count = 0
         if len(self):
             count = self._study.decided(f"count of {self._name}", lambda: int(share / max(self.cost, 1e-12)))

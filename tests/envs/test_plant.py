@@ -129,3 +129,26 @@ def test_a_system_of_python_control_moves_as_its_own_simulation_does(kind):
     plant.reset()
     expected = systems["discrete"].A @ [1, 0] + systems["discrete"].B @ [0.3, 0.4]
     assert plant.step([0.3])[0] == pytest.approx(expected, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "load", [lambda t: 100.0 * (t > 0.5), np.sin, lambda t: float(t == 1), lambda t: 2 * t, bool, float]
+)
+def test_a_system_that_reads_the_time_is_refused(load):
+    system = control.nlsys(lambda t, x, u, _: [u[0] - x[0] + load(t)], states=1, inputs=1)
+    with pytest.raises(ValueError, match="depends on the time"):
+        safegym.certify(Plant(system, ["x"], FORCE, dt=0.1, safe_set=LINE), rest, seed=0)
+
+
+def test_outputs_that_are_not_states_get_a_warning():
+    with pytest.warns(safegym.SafeGymWarning, match="not its states"):
+        Plant(control.ss(control.tf([5], [1, 1])), ["y"], FORCE, dt=0.1, safe_set=LINE)
+
+
+def test_a_certificate_does_not_fit_a_weaker_actuator():
+    def plant(limit):
+        return Plant(jump, ["x"], gym.spaces.Box(-limit, limit, (1,)), lambda rng: 0.0, safe_set=LINE)
+
+    certificate = safegym.certify(plant(2), rest, method=safegym.Exact(0.7, 0.7, 0.9), seed=0)
+    with pytest.raises(ValueError, match="action limits"):
+        safegym.PACSafetyWrapper(plant(1), rest, certificate=certificate)

@@ -56,3 +56,25 @@ def test_junit_is_green_only_where_a_requirement_is_met(cli, tmp_path, flags, ma
 def test_a_command_on_a_page_imports_the_envs_own_package():
     certificate = safegym.certify("highway_env:parking-v0", lambda obs: [0, 0], unsafe="True", method=FEW, seed=0)
     assert "safegym certify highway_env:parking-v0" in report_page(certificate)
+
+
+@pytest.mark.parametrize("env_id", ["LunarLander-v3", "BipedalWalker-v3", "Pendulum-v1", "Acrobot-v1", "FrozenLake-v1"])
+def test_the_coordinates_of_gymnasiums_envs_have_their_names(env_id):
+    action = gym.make(env_id).action_space.sample()
+    certificate = safegym.certify(env_id, lambda obs: action, unsafe="steps > 1", method=FEW, seed=0)
+    starts = [name for name in certificate.episodes if name.startswith("start.")]
+    assert len(starts) == len(certificate.state_names) and not any("obs[" in name for name in starts)
+
+
+def test_an_observation_that_a_wrapper_changed_gets_no_names():
+    def reversed_lander():
+        env = gym.make("LunarLander-v3")
+        return gym.wrappers.TransformObservation(env, np.flip, gym.spaces.Box(-99, 99, (8,)))
+
+    certificate = safegym.certify(reversed_lander, lambda obs: 0, unsafe="steps > 1", method=FEW, seed=0)
+    assert "start.obs[0]" in certificate.episodes
+
+
+def test_a_page_opens_with_its_verdict(lotka):
+    after_the_title = report_page(lotka).split("</h1>")[1]
+    assert after_the_title.lstrip().startswith('<div class="verdict')

@@ -141,7 +141,7 @@ def test_every_kind_of_policy_and_env_is_repaired(env, policy, options):
 
 def test_a_filter_that_gives_up_the_return_is_not_returned():
     result = repaired(lambda: Ledge(toll=20))
-    assert not result.improved and "gave up the task" in result.shortfall and "return" in result.shortfall
+    assert not result.improved and "return_loss is 0.1" in result.shortfall
     assert result.certificate is result.before and result.intervention == 0
     assert result.policy(np.array([0.99])) == 0 == result.policy.predict(np.array([0.99]))[0]
 
@@ -153,8 +153,13 @@ def test_a_filter_that_misses_success_more_often_is_not_returned():
 
 def test_a_policy_that_never_fails_is_given_back_with_the_reason():
     pid = safegym.PID(1.0)
-    result = repaired(continuous, pid, budget=2000)
+    result = repaired(continuous, pid, budget=3000)
     assert result.policy is pid and "nothing to learn from" in str(result)
+
+
+def test_a_budget_that_is_too_small_is_named_and_not_spent_on_a_search():
+    result = repaired(budget=1000)
+    assert "Raise the budget" in str(result) and result.steps < 700 and result.before.n_episodes > 20
 
 
 @pytest.mark.slow

@@ -1,12 +1,13 @@
 """A system of python-control as the dynamics of a `Plant`. That package is never imported."""
 
 import math
+import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
-from safegym.errors import ArgumentError
+from safegym.errors import ArgumentError, SafeGymWarning
 from safegym.utils.classes import is_a
 from safegym.utils.validation import Array
 
@@ -44,14 +45,48 @@ def _inputs(action: Any, disturbance: Any, count: int, rows: tuple[int, ...]) ->
     return inputs
 
 
+class _NoTime:
+    """Stands in for the time, and raises a `TypeError` wherever it is used."""
+
+    def _refuse(self, *_: object) -> NoReturn:
+        raise TypeError("the time was used")
+
+    __eq__ = __ne__ = __bool__ = __array__ = __hash__ = _refuse
+
+
+def _derivative(system: Any, state: Array, inputs: Array) -> Any:
+    """What a nonlinear system gives. One that reads the time is refused, since a state can be set at any step."""
+    try:
+        return system.dynamics(_NoTime(), state, inputs)
+    except TypeError:
+        system.dynamics(0.0, state, inputs)  # a fault of its own is raised here
+        raise ArgumentError(
+            f"The system {system.name} depends on the time t, and a plant's state must be all that it depends on. Add "
+            "the time as a further state whose derivative is 1, and give a start= at which that is 0."
+        ) from None
+
+
+def _warn_of_other_outputs(system: Any) -> None:
+    outputs = np.array(system.C)
+    are_states = np.all((outputs == 0) | (outputs == 1)) and np.all(outputs.sum(axis=1) <= 1)
+    if not are_states:
+        warnings.warn(
+            f"The outputs of {system.name} are not its states. The policy sees the states, and the safe set is about "
+            "them, so write the system in the coordinates that you want to bound.",
+            SafeGymWarning,
+            stacklevel=4,
+        )
+
+
 def dynamics_of(system: Any, dimension: int, batched: bool) -> Callable[..., Any]:
-    """The function `(state, action, disturbance)` of a system. It is taken not to depend on time."""
+    """The function `(state, action, disturbance)` of a system."""
     if system.nstates is None or not hasattr(system, "dynamics"):
         raise ArgumentError(f"The {type(system).__name__} {system.name} has no states. Give it some, with control.ss.")
     if system.nstates != dimension:
         raise ArgumentError(f"The system has {system.nstates} states, and state_names {dimension}. Name each of them.")
     count = system.ninputs
     if is_a(system, "control", "StateSpace"):
+        _warn_of_other_outputs(system)
         of_state, of_inputs = np.array(system.A).T, np.array(system.B).T
 
         def linear_system(state: Array, action: Any, disturbance: Any) -> Any:
@@ -62,6 +97,6 @@ def dynamics_of(system: Any, dimension: int, batched: bool) -> Callable[..., Any
         raise ArgumentError(f"The nonlinear system {system.name} takes one state at a time. Leave out batched=True.")
 
     def nonlinear_system(state: Array, action: Any, disturbance: Any) -> Any:
-        return system.dynamics(0, state, _inputs(action, disturbance, count, ()))
+        return _derivative(system, state, _inputs(action, disturbance, count, ()))
 
     return nonlinear_system

@@ -157,7 +157,8 @@ def _check_functions(dynamics: Any, disturbance: Any, batched: bool) -> None:
     arguments = ["rng", "count"] if batched else ["rng"]
     if disturbance is not None and not (callable(disturbance) and accepts(disturbance, *arguments)):
         raise ArgumentError(
-            f"disturbance={disturbance!r:.100} is not allowed: give a function of ({', '.join(arguments)})."
+            f"disturbance={disturbance!r:.100} is not allowed: give a function of (rng), or with batched=True one of "
+            "(rng, count)."
         )
 
 

@@ -143,18 +143,18 @@ class WarningFlag(Estimator):
 
     def _why_there_is_none(self, outcomes: Outcomes) -> str:
         if self.settings.lower_bound_only:
-            return "There is no warning, since lower_bound_only=True fits nothing."
+            return "There is no warning flag, since lower_bound_only=True fits nothing."
         if not self.settings.dimension:
-            return "There is no warning, since the state has no numbers. Pass features= (--features)."
+            return "There is no warning flag, since the state has no numbers. Pass features= (--features)."
         failed = int(outcomes.failed.sum())
         safe = int(np.sum(~outcomes.unknown)) - failed
         enough_failed = 10 * LEAST_FAILED
         enough_safe = 7 * safe_episodes_needed(self.settings.false_warnings)
         if failed >= enough_failed and safe >= enough_safe:
-            return "There is no warning, since the states show nothing of a failure to come. Try other features=."
+            return "There is no warning flag, since the states show nothing of a failure to come. Try other features=."
         return (
-            f"There is no warning, since {failed:,} failed and {safe:,} safe episodes are too few to learn one from. "
-            f"About {enough_failed} failed and {enough_safe:,} safe ones would be enough."
+            f"There is no warning flag, since {failed:,} failed and {safe:,} safe episodes are too few to learn one "
+            f"from. About {enough_failed} failed and {enough_safe:,} safe ones would be enough."
         )
 
     @staticmethod

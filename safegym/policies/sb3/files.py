@@ -116,7 +116,7 @@ def load_model(path: PathLike) -> Any:
     except Exception as error:
         raise ArgumentError(
             f"{file} cannot be loaded as an SB3 model ({error!r:.300}). Give a .zip written by model.save, "
-            "or load the model yourself and pass the object."
+            "or load the model yourself and pass the object. The file of a repair goes to --repair."
         ) from error
 
 

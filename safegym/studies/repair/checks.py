@@ -99,7 +99,9 @@ def mean_returns(original: Trial, filtered: Trial) -> tuple[float, float]:
 def task_given_up(original: Trial, filtered: Trial, return_loss: float) -> str | None:
     """How a filtered policy does its task worse than allowed on the same episodes, in words. None if it does not."""
     before, after = mean_returns(original, filtered)
-    if not after >= before - return_loss * abs(before):
+    if np.isnan(after):
+        return "the limits left no episode to measure its return on, and a larger budget would"
+    if after < before - return_loss * abs(before):
         return f"its mean return was {after:.4g} against {before:.4g}, and return_loss is {return_loss:g}"
     if original.stream.rule.success:
         count = min(len(original), len(filtered))

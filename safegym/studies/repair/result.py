@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOSTLY_FAILS = 0.9
+_MOSTLY_FILTERED = 0.5
 
 
 @dataclasses.dataclass(frozen=True, repr=False, kw_only=True)
@@ -115,6 +116,9 @@ class Repair(StudyResult):
     def _measures(self) -> list[str | Table]:
         return side_by_side({name: certificate.measures for name, certificate in self._by_name().items()})
 
+    def _own_measures(self) -> list[str | Table]:
+        return self._measures() if len(self.before.measures) > 1 else []  # the table has the return
+
     def summary(self) -> Summary:
         own = self.certificate.summary()
         is_required = self.certificate.requirement is not None
@@ -125,7 +129,7 @@ class Repair(StudyResult):
             mood=own.mood,
             statements=statements(self),
             cautions=[*episode_sentences.about_endings(self.certificate), *phrases.notes(self.certificate)],
-            findings=[self._table()],
+            findings=[self._table(), *self._own_measures()],
             passed=self.certificate.certified if is_required else self.improved,
             certificate=self.certificate,
         )
@@ -154,10 +158,10 @@ class Repair(StudyResult):
     def __str__(self) -> str:
         summary = self.summary()
         lines = [
-            *as_lines(summary.findings),
+            *as_lines([self._table()]),
             *summary.statements,
             f"It is about {summary.subject}. {phrases.failure(self.before)}",
-            *as_lines(self._measures() if len(self.before.measures) > 1 else []),
+            *as_lines(self._own_measures()),
             *summary.cautions,
             phrases.settings(self.before),
             f"Samples: {self.steps:,} simulator steps; seed {self.before.seed}.",
@@ -179,6 +183,10 @@ def statements(found: Repair) -> list[str]:
             f"It gave up no more than {100 * found.return_loss:g}% of the mean return. That is measured and not "
             "guaranteed.",
         ]
+        if found.intervention > _MOSTLY_FILTERED:
+            verdict.append(
+                "The filter acts at most steps, so this is largely another controller, and may act abruptly."
+            )
     elif found.interrupted:
         verdict = ["The original is given back, since Ctrl-C came first. With a run_dir, the same call goes on."]
     else:

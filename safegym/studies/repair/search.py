@@ -26,7 +26,7 @@ from safegym.studies.repair.interventions import Interventions
 from safegym.studies.repair.policies import ExploringPolicy, FilteredPolicy
 from safegym.studies.repair.result import Repair
 from safegym.studies.study import Study
-from safegym.studies.trial import Trial
+from safegym.studies.trial import PILOT, Trial
 from safegym.utils.validation import MAX_EPISODES
 
 # The shares of δ.
@@ -39,7 +39,8 @@ _ROUND_SHARE = 0.0625
 _PICKING_SHARE = 0.25
 
 _MOST_KEPT_NUMBERS = 10**7  # of the observations of one trial of the search
-_PILOT = 4  # episodes, to learn what one costs
+_FEWEST = 4  # episodes of each policy that is compared
+_LEAST_EPISODES = 150  # in all, for a search and a test that can show anything
 _RETURN = {"return": "total(reward)"}
 
 
@@ -90,20 +91,43 @@ class _Repairing:
     def _most_kept(self, trial: Trial) -> int:
         """How many episodes like a trial's have their records fit in memory."""
         steps = max(float(trial.outcomes.lengths.mean()), 1) if len(trial) else 1
-        return max(_PILOT, int(_MOST_KEPT_NUMBERS / steps / max(self._dimension, 1)))
+        return max(_FEWEST, int(_MOST_KEPT_NUMBERS / steps / max(self._dimension, 1)))
 
     def begin(self) -> None:
         """Run a few episodes of the original, which show what an episode costs and how large its actions are."""
-        self._bring_to([self.baseline], _PILOT)
+        self._bring_to([self.baseline], _FEWEST)
         if not len(self.baseline) and self.study.interrupted:
             raise KeyboardInterrupt
         if not len(self.baseline):
             raise ArgumentError(self.baseline.stream.why_none_is_known(np.empty(0)))
 
+    def why_there_is_no_room(self) -> str | None:
+        """Why the limits are too small for a search, if they are."""
+        cost = self.study.decided("cost of an episode", lambda: self.baseline.cost)
+        if cost * _LEAST_EPISODES <= 1:
+            return None
+        return (
+            f"The limits hold about {1 / cost:,.0f} episodes, and a repair takes at least {_LEAST_EPISODES}. Raise the "
+            "budget."
+        )
+
+    def search(self) -> tuple[ActionFilter | None, str]:
+        """The filter to test, or None and the reason."""
+        if reason := self.why_there_is_no_room():
+            return None, reason
+        filters = self.explore()
+        if not filters:
+            return None, "No episode of the search failed after a step, so there was nothing to learn from."
+        picked, given_up = self.pick(filters)
+        if given_up:
+            return None, f"No filter was shown to keep the task. For the best, {given_up}."
+        return picked, ""
+
     def explore(self) -> list[ActionFilter]:
         """Run the policy with noise behind the latest filter, and fit the next to all steps so far."""
         actions = actions_of(self.baseline)
         changes = {"measures": None, "keeps_observations": True}
+        pilot = self.study.decided("pilot", lambda: int(min(PILOT, _ROUND_SHARE / 2 / max(self.baseline.cost, 1e-12))))
         rounds: list[Trial] = []
         filters: list[ActionFilter] = []
         for number in range(_ROUNDS):
@@ -111,7 +135,7 @@ class _Repairing:
             exploring = ExploringPolicy(latest, self.observation_ndim, actions)
             trial = self._trial(f"round{number}", exploring, f"round{number}-", keeps_records=True, changes=changes)
             with trial.turn():
-                trial.spend_share(_ROUND_SHARE, most=self._most_kept(self.baseline))
+                trial.spend_share(_ROUND_SHARE, pilot=pilot, most=self._most_kept(self.baseline))
             if self.study.interrupted:
                 raise KeyboardInterrupt
             rounds.append(trial)
@@ -152,7 +176,7 @@ class _Repairing:
             for number, one in enumerate(filters)
         ]
         left = trials
-        self._bring_to(left, _PILOT)
+        self._bring_to(left, _FEWEST)
         rounds = max(1, math.ceil(math.log2(len(trials))))
         for number in range(rounds):
             running = [self.baseline, *left]
@@ -243,14 +267,8 @@ def run_repair(
     repairing.begin()
     found: dict[str, Any]
     try:
-        picked = None
-        shortfall = "No episode of the search failed after a step, so there was nothing to learn from."
-        if filters := repairing.explore():
-            picked, given_up = repairing.pick(filters)
-            if given_up:
-                picked = None
-                shortfall = f"Every filter gave up the task. For the best, {given_up}."
-        found = {"shortfall": "" if picked else shortfall} | repairing.test(picked)
+        picked, shortfall = repairing.search()
+        found = {"shortfall": shortfall} | repairing.test(picked)
     except KeyboardInterrupt:
         study.interrupted = True
         original = repairing.certificate_of(repairing.baseline)
