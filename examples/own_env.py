@@ -24,6 +24,8 @@ class Tank(gym.Env):
         return self.level.copy(), 0.0, False, False, {}
 
 
-certificate = safegym.certify(Tank, lambda level: np.clip(2 - level, 0, 1), seed=0)
+certificate = safegym.certify(
+    Tank, lambda level: np.clip(2 - level, 0, 1), method=safegym.Calibrated(budget=40_000), seed=0
+)
 print(certificate)
 print("At 0.52 m and at 1.2 m:", certificate.safety_bound([[0.52], [1.2]]))

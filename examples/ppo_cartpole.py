@@ -11,11 +11,11 @@ def make_env():
     return safegym.ActionNoise(gym.make("CartPole-v1"), 0.1)
 
 
-model = PPO("MlpPolicy", make_env(), n_steps=512, seed=0, device="cpu").learn(6000)
+model = PPO("MlpPolicy", make_env(), n_steps=512, seed=0, device="cpu").learn(4000)
 
 # Cart position and velocity, pole angle and rate.
 safe_set = safegym.Box([-2.4, -1.5, -0.2, -1.5], [2.4, 1.5, 0.2, 1.5])
-method = safegym.Calibrated(budget=100_000)
+method = safegym.Calibrated(budget=40_000)
 certificate = safegym.certify(make_env, model, safe_set=safe_set, method=method, horizon=3, seed=0)
 print(certificate)
 

@@ -5,8 +5,12 @@ import numpy as np
 
 import safegym
 
-ENV_ID = "safegym_envs:safegym/WhirlingPendulum-v0"
 EPISODES = safegym.Episodes(episodes=1500)
+
+
+def make_env():
+    """The whirling pendulum, for 60 steps."""
+    return gym.make("safegym/WhirlingPendulum-v0", max_episode_steps=60)
 
 
 def fallback(observation):
@@ -14,17 +18,17 @@ def fallback(observation):
     return np.clip(-10 * observation, -1, 1)
 
 
-before = safegym.certify(ENV_ID, method=EPISODES, seed=0)
+before = safegym.certify(make_env, method=EPISODES, seed=0)
 print(before, end="\n\n")
-print(safegym.replay(before, ENV_ID), end="\n\n")
+print(safegym.replay(before, make_env), end="\n\n")
 
 # A bound for every state of the safe set suits a shield, which leads to states that the policy alone never visits.
-per_state = safegym.certify(ENV_ID, method=safegym.Calibrated(), horizon=5, seed=1)
+per_state = safegym.certify(make_env, method=safegym.Calibrated(), horizon=5, seed=1)
 
 
 def shielded():
     """The env, where the fallback acts whenever the next five steps are in doubt."""
-    return safegym.Shield(gym.make(ENV_ID), per_state, fallback, below=0.9)
+    return safegym.Shield(make_env(), per_state, fallback, below=0.9)
 
 
 after = safegym.certify(shielded, method=EPISODES, seed=2)

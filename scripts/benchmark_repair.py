@@ -14,6 +14,7 @@ from common import print_table, timed
 from threadpoolctl import threadpool_limits
 
 import safegym
+from safegym_envs import Plant
 
 AGENTS = ["CartPole", "a2c/LunarLander-v2_1", "ppo/BipedalWalker-v3_1"]
 CRASH = "terminated and reward <= -100"
@@ -100,21 +101,41 @@ def rows_of(name, options):
         )
 
 
+def nothing_to_gain(trials):
+    """How often `improved` is true at a confidence of 0.5, which allows it in 10% of trials, where no action helps."""
+
+    def lottery(state, action, luck):
+        return 1.2 * ((luck + action) % 1)  # the action changes which episodes fail, and not how many
+
+    plant = Plant(
+        lottery,
+        ["x"],
+        gym.spaces.Box(-1, 1, (1,)),
+        lambda rng: rng.random(),
+        safe_set=safegym.Box([0], [1]),
+        time_limit=3,
+    )
+    question = {"confidence": 0.5, "return_loss": 1, "budget": 1500, "progress": False}
+    return trials, sum(safegym.repair(plant, safegym.PID(0), **question, seed=seed).improved for seed in range(trials))
+
+
 def main():
-    """Print the table."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--zoo", type=Path, help="without it, only CartPole is repaired")
-    parser.add_argument("--agents", nargs="+", default=AGENTS, help="CartPole, or folders within the zoo")
+    parser.add_argument("--agents", nargs="*", default=AGENTS, help="CartPole, or folders within the zoo")
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--episodes", type=int, default=1000, help="of each plain loop")
     parser.add_argument("--workers", type=int, default=1)
+    parser.add_argument("--trials", type=int, default=100, help="on a system where nothing can be gained")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
-    agents = options.agents if options.zoo else ["CartPole"]
+    agents = [name for name in options.agents if options.zoo or name == "CartPole"]
     header = ["Agent", "Seed", "Improved", "Fails", "Mean return", "Steps changed", "Seconds", "Added µs"]
     with threadpool_limits(1):
         print_table(header, (row for name in agents for row in rows_of(name, options)))
+        print_table(["Trials with nothing to gain", "Improved"], [nothing_to_gain(options.trials)])
 
 
 if __name__ == "__main__":

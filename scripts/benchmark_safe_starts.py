@@ -9,6 +9,7 @@ import numpy as np
 from common import CARTPOLE_SET, print_table, push_toward_the_fall, timed
 
 import safegym
+from safegym_envs import Plant
 
 SYSTEMS = ["LotkaVolterra", "WhirlingPendulum", "Lorenz7D", "CartPole:0.1", "CartPole:0.3"]
 HORIZON = 100
@@ -89,6 +90,29 @@ def rows_of(name, options):
         )
 
 
+def validity(trials):
+    """Repeated trials at a confidence of 0.8, where one step from x fails with the chance 0.3 x."""
+    plant = Plant(
+        lambda states, actions, luck: states + 5 * (luck < 0.3 * states),
+        ["x"],
+        gym.spaces.Box(-1, 1, (1,)),
+        disturbance=lambda rng, count: rng.random((count, 1)),
+        safe_set=safegym.Box([0], [1]),
+        batched=True,
+    )
+    grid = (np.arange(10_000)[:, None] + 0.5) / 10_000
+    certified = false = missed = 0
+    for seed in range(trials):
+        question = {"horizon": 1, "require": 0.9, "confidence": 0.8, "budget": 1500, "progress": False}
+        found = safegym.safe_starts(plant, safegym.PID(0), **question, seed=seed)
+        if found.certificate:
+            inside = found.contains(grid)
+            certified += 1
+            false += 1 - 0.3 * grid[inside].mean() < found.certificate.episode_safety[0]
+            missed += not found.share[0] <= inside.mean() <= found.share[1]
+    return trials, certified, false, missed
+
+
 def speed(budget):
     """A run on Gymnasium's native CartPole beside a bare loop over as many steps, and the time of `contains`."""
     envs = gym.make_vec("CartPole-v1", 256, vectorization_mode="vector_entry_point")
@@ -113,7 +137,7 @@ def speed(budget):
 
 
 def main():
-    """Print both tables."""
+    """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--systems", nargs="*", default=SYSTEMS, help="bundled envs, or CartPole:NOISE")
     parser.add_argument("--require", type=float, nargs="+", default=[0.95, 0.99])
@@ -122,6 +146,7 @@ def main():
     parser.add_argument("--starts", type=int, default=2000, help="whose true risk is measured")
     parser.add_argument("--draws", type=int, default=200, help="from each of those starts")
     parser.add_argument("--timed-budget", type=int, default=4_000_000, help="of the run that is timed; 0 leaves it out")
+    parser.add_argument("--trials", type=int, default=100, help="on a system whose risk is known")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     header = [
@@ -135,6 +160,7 @@ def main():
         "Most risk",
     ]
     print_table(header, (row for name in options.systems for row in rows_of(name, options)))
+    print_table(["Trials", "Certified", "False sets", "Shares that miss"], [validity(options.trials)])
     if options.timed_budget:
         print_table(
             ["Steps", "Run without fits / bare loop", "Fits", "A million states"], [speed(options.timed_budget)]

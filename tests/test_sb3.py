@@ -31,6 +31,7 @@ def test_bounds_describe_the_returned_observation_across_autoreset(lotka):
     assert bounds == pytest.approx(lotka.safety_bound([info["terminal_observation"] for info in ended])) and 0 in bounds
 
 
+@pytest.mark.slow
 def test_the_callback_recertifies_and_logs_without_disturbing_training(tmp_path):
     model, callback = small_ppo(), RecertifyCallback("CartPole-v1", 128, safe_set=CARTPOLE_SET, method=LOOSE, seed=0)
     model.set_logger(configure(str(tmp_path), ["csv"]))
@@ -44,6 +45,7 @@ def test_the_callback_recertifies_and_logs_without_disturbing_training(tmp_path)
     assert callback.certificate is None
 
 
+@pytest.mark.slow
 def test_a_wrapper_never_shows_the_certificate_of_older_weights():
     model = small_ppo()
     env = safegym.PACSafetyWrapper(gym.make("CartPole-v1"), model, safe_set=CARTPOLE_SET)

@@ -149,6 +149,7 @@ def test_a_solver_that_repeats_its_actions_within_a_tolerance_is_the_same_policy
         safegym.PACSafetyWrapper(make(), Solver(0.100001), certificate=certificate)
 
 
+@pytest.mark.slow
 def test_a_fresh_instance_of_a_real_mpc_is_the_same_policy():
     import cvxpy
 

@@ -71,6 +71,7 @@ def test_the_command_in_a_report_repeats_the_run(cli, arguments):
     assert safegym.load("first.json") == safegym.load("second.json")
 
 
+@pytest.mark.slow
 def test_a_model_and_its_statistics_come_from_files(cli):
     from stable_baselines3 import PPO
     from stable_baselines3.common.env_util import make_vec_env

@@ -30,6 +30,7 @@ class Faulty(Coin):
         return super().step(action)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs the C library")
 @pytest.mark.parametrize(
     ("fault", "workers", "cause"),
@@ -53,6 +54,7 @@ def test_the_cause_and_the_state_are_named(fault, workers, cause, tmp_path):
     assert list(tmp_path.glob("*.npz"))
 
 
+@pytest.mark.slow
 def test_a_cluster_with_no_workers_ends_at_the_timeout(cli):
     from distributed import LocalCluster
 

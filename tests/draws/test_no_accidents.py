@@ -37,6 +37,7 @@ class Clock(gym.Env):
         return np.array([float(self.time)]), 0.0, self.falls(), False, {}
 
 
+@pytest.mark.slow
 def test_the_sentence_the_json_and_the_page_say_that_every_episode_failed(cli):
     arguments = ["--safe-set=not-terminated", "--states=visited", "--method=exact", "--n-states=300", "--safety=0.5"]
     result = cli(
@@ -230,6 +231,7 @@ def test_a_discarded_copy_frees_nothing():
     assert connected
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [gym.vector.AutoresetMode.NEXT_STEP, gym.vector.AutoresetMode.SAME_STEP])
 def test_the_monitor_keeps_its_level_with_64_envs_and_sees_exits(mode):
     method = Exact(0.5, 0.65, 0.9, n_states=100)
@@ -261,6 +263,7 @@ def test_a_clean_split_keeps_the_bound_of_the_safe_side(seed):
     assert certificate.safety_bound([0.9]) > 0.8 and certificate.safety_bound([0.1]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [10, 40])
 def test_draws_that_end_early_leave_no_budget_unspent(horizon):
     env, method = Coin(0.5, share=0.7), safegym.Calibrated(0.8, 0.99, budget=30_000)

@@ -44,6 +44,7 @@ def route(request, monkeypatch):
     return request.param
 
 
+@pytest.mark.slow
 def test_visited_states_and_their_draws_follow_frozen_lakes_table(route):
     picked, risk = lake_truth(12, 3)
     env = gym.make("FrozenLake-v1", max_episode_steps=12)
@@ -55,6 +56,7 @@ def test_visited_states_and_their_draws_follow_frozen_lakes_table(route):
         assert not here.any() or near(samples.exits[here].sum(), 2 * here.sum(), risk[cell])
 
 
+@pytest.mark.slow
 def test_a_certificate_agrees_with_frozen_lakes_table():
     picked, risk = lake_truth(20, 1)
     env, method = gym.make("FrozenLake-v1", max_episode_steps=20), safegym.Calibrated(0.9, 0.999, budget=12_000)
@@ -96,6 +98,7 @@ def test_the_default_budget_is_announced_before_it_is_spent(capsys):
     assert "The budget is 2" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env_id", "policy", "route"),
     [
@@ -177,6 +180,7 @@ def test_initial_states_are_those_of_reset():
     assert stats.kstest(samples.states.ravel(), stats.uniform(-0.05, 0.1).cdf).pvalue > 1e-4
 
 
+@pytest.mark.slow
 def test_dict_observations_are_certified_and_wrapped():
     space = gym.spaces.Dict({"x": Coin.observation_space, "high": gym.spaces.Discrete(2)})
 

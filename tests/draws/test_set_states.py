@@ -123,6 +123,7 @@ def test_an_env_that_would_mislead_is_refused(env, message):
             safegym.certify(env, method=FEW, seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", NOISY)
 @pytest.mark.parametrize("states", ["uniform", "visited", "initial"])
 @pytest.mark.parametrize("copies", [1, 7])
@@ -134,6 +135,7 @@ def test_every_source_of_noise_differs_between_draws_and_follows_the_seed(env, s
     assert global_random_state() == before and MODULE_RNG.bit_generator.state == module_before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env", NOISY)
 @pytest.mark.parametrize("states", ["uniform", "visited"])
 def test_a_chunk_does_not_depend_on_those_run_before_it(env, states):
@@ -217,6 +219,7 @@ def test_a_lost_successor_is_an_exit(lost, method):
     assert certificate.details["exits"] == certificate.details["draws"] and certificate.mean_bound == 0
 
 
+@pytest.mark.slow
 def test_the_vector_path_is_taken_only_for_the_plain_registered_env():
     def route(env, policy=balance, safe_set=CARTPOLE_SET):
         return draws(env, policy, safe_set=safe_set, n_states=2, n_draws=1)[1]["route"]

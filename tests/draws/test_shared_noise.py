@@ -119,6 +119,7 @@ class Compiled(Coin):
         return super().step(action + 0.01 * self.noise())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("states", ["visited", "initial"])
 def test_noise_that_cannot_be_reseeded_gets_one_draw_a_state(states):
     env = gym.wrappers.TimeLimit(Compiled(risk=0.05), 3)
@@ -130,6 +131,7 @@ def test_noise_that_cannot_be_reseeded_gets_one_draw_a_state(states):
         safegym.certify(env, states=states, method=safegym.Exact(n_draws=45), seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [2, 3])
 @pytest.mark.parametrize("method", [LOOSE, FEW])
 def test_noise_that_cannot_be_reseeded_may_not_decide_which_moments_are_picked(horizon, method):

@@ -80,6 +80,7 @@ def test_resets_reach_their_states_with_the_same_cars(serve, env_id, states):
     assert is_as_found(port)
 
 
+@pytest.mark.slow
 def test_two_servers_get_a_worker_each_and_none_is_shared(serve):
     ports = serve(), serve()
     method = safegym.Exact(0.5, 0.5, 0.9, n_states=200)
@@ -92,6 +93,7 @@ def test_two_servers_get_a_worker_each_and_none_is_shared(serve):
         maker(FOLLOWING, ports[0])().reset()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -124,6 +126,7 @@ def test_no_server_gives_a_plain_error():
         safegym.certify(maker(SPEED, reserved.getsockname()[1], timeout=0.5))
 
 
+@pytest.mark.slow
 def test_an_error_or_ctrl_c_leaves_the_server_as_it_was_found(serve):
     port = serve()
     with pytest.raises(safegym.SafeGymError, match="ZeroDivisionError"):
@@ -140,6 +143,7 @@ def test_an_error_or_ctrl_c_leaves_the_server_as_it_was_found(serve):
     assert is_as_found(port)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "options", "picture"),
     [
@@ -156,6 +160,7 @@ def test_the_scripts_run_on_a_server(serve, tmp_path, script, options, picture):
     assert script == "train_follower" or all(text in out for text in ("each draw", "each episode", "With confidence"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "status"), [([], 0), (["--fault=hidden-state"], 1)])
 def test_the_self_check_finds_hidden_state(serve, options, status):
     command = [sys.executable, "scripts/carla_self_check.py", f"--server=127.0.0.1:{serve(*options)}", "--trials=15"]
@@ -211,6 +216,7 @@ def test_another_users_lock_file_blocks_nobody(serve, monkeypatch):
         maker(SPEED, port)().reset()
 
 
+@pytest.mark.slow
 def test_workers_close_their_envs_where_a_signal_runs_no_handler(serve):
     """An emulation of Windows, where os.kill ends a process at once."""
     ports, parent = (serve(), serve()), os.getpid()

@@ -22,6 +22,7 @@ def test_the_default_pid_is_carlas_longitudinal_law():
         assert policy([speed]) == pytest.approx([min(output, 0.75) if output >= 0 else -min(-output, 0.3)])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["rbc1", "rbc2", "sbc"])
 def test_speed_maintenance_is_accepted_at_the_papers_settings(name):
     certificate = safegym.certify(SPEED, method=paper_method(SPEED, name), seed=0)
@@ -33,6 +34,7 @@ def test_car_following_is_refused_by_the_rbcs(name):
     assert not safegym.certify(FOLLOWING, method=paper_method(FOLLOWING, name), seed=0).certified
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [paper_method(FOLLOWING, "sbc"), safegym.Calibrated(budget=40_000)], ids=["sbc", "calibrated"]
 )

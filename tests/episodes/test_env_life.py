@@ -172,6 +172,7 @@ class Valve(gym.Env):
 FAULTS = iter((np.random.default_rng(0).random(10**5) < 0.08).tolist())
 
 
+@pytest.mark.slow
 def test_a_run_that_saw_a_failure_is_kept_as_often_as_one_that_saw_none():
     method = safegym.Episodes(episodes=12)
     runs = [safegym.certify(Valve, rest_all, unsafe="terminated", method=method, seed=seed) for seed in range(150)]
@@ -200,6 +201,7 @@ safegym.choose("CartPole-v1", {"a": policy, "b": policy}, budget=10**7, workers=
 """
 
 
+@pytest.mark.slow
 def test_the_workers_of_a_study_that_is_killed_leave(tmp_path):
     parent = subprocess.Popen([sys.executable, "-c", STUDY, tmp_path], cwd=ROOT, stderr=subprocess.DEVNULL)
     workers = set()

@@ -153,6 +153,7 @@ def verdict(system, copies, workers):
     return "agrees" if same_places and same_outcomes and len(failed) == EPISODES else "differs"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", SYSTEMS, ids=lambda system: "-".join(dataclasses.astuple(system)))
 def test_each_episode_is_one_of_the_plain_loops(system):
     with_workers = SYSTEMS.index(system) % 12 == 0  # starting them takes most of the time
@@ -160,6 +161,7 @@ def test_each_episode_is_one_of_the_plain_loops(system):
         assert verdict(system, copies, workers) == ("says" if system.env == "ages" else "agrees"), (copies, workers)
 
 
+@pytest.mark.slow
 def test_without_the_replay_check_some_are_not(monkeypatch):
     monkeypatch.setattr("safegym.episodes.route_check.RouteCheck.replay", lambda *arguments: None)
     assert "differs" in {verdict(system, 8, None) for system in SYSTEMS if system.env != "ages"}

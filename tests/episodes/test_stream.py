@@ -27,6 +27,7 @@ def test_the_budget_is_kept_and_used(budget, length, copies):
     assert certificate.details["episode_steps"] >= 0.9 * certificate.steps > 0.8 * budget
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [SOME, Episodes(budget=4000)])
 def test_workers_do_not_change_the_certificate(method):
     assert safegym.certify(Chain, method=method, seed=1, workers=2) == safegym.certify(Chain, method=method, seed=1)
@@ -157,6 +158,7 @@ def test_an_env_with_no_known_failure_shows_what_it_offers():
         safegym.certify("HalfCheetah-v5", lambda _: np.zeros(6))
 
 
+@pytest.mark.slow
 def test_a_limit_on_the_action_works_with_set_states():
     def policy(observation):
         return np.clip([-10 * observation[1] - 2 * observation[2]], -2, 2)

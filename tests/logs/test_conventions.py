@@ -83,6 +83,7 @@ def check_reading(log, episodes, **options):
     return certificate
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rows", "marks"), CONVENTIONS)
 def test_every_reading_is_true_or_brackets_the_truth(rows, marks, tmp_path):
     for seed, (name, write) in enumerate(FORMATS.items()):

@@ -153,6 +153,7 @@ def test_an_episode_column_gives_one_step_of_each(certify):
     assert certificate.n_states == 30 and "each of 30 episodes" in str(certificate)
 
 
+@pytest.mark.slow
 def test_steps_picked_from_episodes_that_end_at_an_exit_give_no_false_certificates(tmp_path):
     false = 0
     for seed in range(150):
@@ -179,6 +180,7 @@ def test_collected_files_of_both_formats_serve_every_method(method, tmp_path):
     assert results[0].certified and results[0].steps == 0 and results[0].mean_bound >= 0.7
 
 
+@pytest.mark.slow
 def test_a_certificate_from_data_agrees_with_the_truth_and_fits_the_wrapper(tmp_path):
     safegym.collect(LOTKA, path=tmp_path / "log.npz", n_states=1500, n_draws=60, seed=0)
     certificate = certify_data(tmp_path / "log.npz", method=safegym.Calibrated(0.9, 0.999), seed=0)

@@ -99,6 +99,7 @@ def test_every_object_and_order_gives_one_result(table, name):
     assert result(OBJECTS[name](table)) == result(table)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_minari_dataset_gives_that_result_too(table, tmp_path, monkeypatch):
     import minari
@@ -120,6 +121,7 @@ def test_a_minari_dataset_gives_that_result_too(table, tmp_path, monkeypatch):
     assert result(dataset) == result(tmp_path / "walk-v0") == result(table)
 
 
+@pytest.mark.slow
 def test_a_log_agrees_with_a_live_run(table, tmp_path):
     options = {"safe_set": SAFE, "seed": 0}
     live = safegym.certify(make, rest, method=safegym.Episodes(episodes=1500), **options)

@@ -48,6 +48,7 @@ def is_wrong(chain, certificate):
     return any(wrong) or not low <= chain.safety() <= high
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::safegym.SafeGymWarning")
 @pytest.mark.parametrize("chain", [Chain(), Chain(frail=0.2), Chain(blind=True)], ids=["plain", "hidden", "useless"])
 def test_both_statements_hold_together(chain):
@@ -85,6 +86,7 @@ class Doomed(Chain):
         return super().step(action)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error:Failures (cluster|drift)")  # as they would if a chunk were sorted by finish
 def test_failed_episodes_that_finish_first_do_not_bias_many_copies():
     """Taken as they finish, the first 64 episodes would all but all be failures, or a budget would favour those."""
@@ -99,6 +101,7 @@ def test_failed_episodes_that_finish_first_do_not_bias_many_copies():
         assert at_most(failed, total, 0.2) and at_most(total - failed, total, 0.8)
 
 
+@pytest.mark.slow
 def test_a_live_run_agrees_with_the_closed_form():
     certificate = safegym.certify(Chain, method=safegym.Episodes(budget=30_000), horizon=HORIZON, seed=0)
     low, high = certificate.episode_safety

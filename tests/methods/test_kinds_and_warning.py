@@ -61,6 +61,7 @@ def true_rates(certificate):
     return np.average(flagged, weights=omens**4), np.average(flagged, weights=1 - omens**4)
 
 
+@pytest.mark.slow
 def test_the_interval_the_kinds_and_the_warning_hold_together():
     trials, method, wrong, false_rates = 30, safegym.Episodes(0.6, episodes=1500, lead=LEAD), 0, []
     for seed in range(trials):

@@ -68,6 +68,7 @@ def plain_episode(seed):
     return row | {"cost": np.abs(path).sum(), "gap": min(path), "top": max(path), "last": x, "calls": len(path)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"policy": rest_all}, {"workers": 2}], ids=["one env", "copies", "workers"])
 def test_the_table_has_the_values_of_a_plain_loop(options):
     table = pandas.DataFrame(certified(**options).episodes)

@@ -24,6 +24,7 @@ SPREADS = [(0.01, 0.01)] * 5 + [(0.166, 0.174), (0.268, 0.285), (0.170, 0.233), 
 SETTINGS = [benchmark.sbc_settings for benchmark in BENCHMARKS.values()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("index", range(9))
 def test_the_papers_table(index):
     first, second, third = (
@@ -40,6 +41,7 @@ def test_the_papers_table(index):
     assert second.state_fraction == third.state_fraction == pytest.approx(0.94995, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_sbc_lies_below_the_true_safety_of_lotka_volterra():
     certificate = safegym.certify(LOTKA, method=SBC(**SETTINGS[5]), seed=1)
     states = certificate.safe_set.sample(np.random.default_rng(0), 20_000)

@@ -35,6 +35,7 @@ def test_a_refusal_by_exact_says_what_would_settle_it():
     assert "would not settle it" in str(safegym.certify(coins(risk=0.3), method=Exact(), seed=0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("index", "most"), [(0, 0.010), (4, 0.010), (6, 0.040), (7, 0.012), (8, 0.016)])
 def test_calibrated_is_tight_by_default(index, most):
     certificate = safegym.certify(IDS[index], seed=0)
@@ -42,6 +43,7 @@ def test_calibrated_is_tight_by_default(index, most):
     assert 1 - certificate.mean_bound <= most
 
 
+@pytest.mark.slow
 def test_calibrated_does_not_ignore_the_danger_in_lotka_volterra():
     certificate = safegym.certify(LOTKA, seed=0)
     states = certificate.safe_set.sample(np.random.default_rng(0), 50_000)
@@ -50,6 +52,7 @@ def test_calibrated_does_not_ignore_the_danger_in_lotka_volterra():
     assert np.mean(risk[truth > 0.1] >= truth[truth > 0.1]) >= 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("env_id", hard_systems.IDS)
 def test_calibrated_copes_with_awkward_systems(env_id):
     certificate = safegym.certify(env_id, method=Calibrated(0.9, 0.999, budget=10_000), seed=0)

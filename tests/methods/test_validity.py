@@ -27,6 +27,7 @@ def count_false(method, risk, share, slope=0.0, horizon=1, trials=TRIALS):
     return false
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "system"),
     [
@@ -40,6 +41,7 @@ def test_the_papers_methods(method, system):
     assert at_most(count_false(method, *system), TRIALS, DELTA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [{}, {"n_draws": 5}, {"n_states": 600}], ids=str)
 def test_exact_just_past_the_threshold(sizes):
     false = count_false(safegym.Exact(0.8, 0.8, 1 - DELTA, **sizes), 0.201, 0.201)
@@ -47,15 +49,18 @@ def test_exact_just_past_the_threshold(sizes):
     assert false > 0  # it is tight, so this test is near enough to the edge to fail
 
 
+@pytest.mark.slow
 def test_exact_over_a_horizon():
     assert at_most(count_false(safegym.Exact(0.8, 0.8, 1 - DELTA), 0.072, 0.201, horizon=3), TRIALS, DELTA)
 
 
+@pytest.mark.slow
 def test_exact_is_false_without_q(monkeypatch):
     monkeypatch.setattr(exact, "hit_chance", lambda safety, n_draws: 1.0)
     assert not at_most(count_false(safegym.Exact(0.8, 0.8, 1 - DELTA), 0.201, 0.201, trials=40), 40, DELTA)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", USELESS)
 @pytest.mark.parametrize("risk", [0.03, 0.4])
 def test_calibrated_with_a_useless_model_just_past_the_threshold(model, risk, monkeypatch):
@@ -63,10 +68,12 @@ def test_calibrated_with_a_useless_model_just_past_the_threshold(model, risk, mo
     assert at_most(count_false(CALIBRATED, risk, 0.201), TRIALS, DELTA)
 
 
+@pytest.mark.slow
 def test_calibrated_with_its_own_model():
     assert at_most(count_false(CALIBRATED, 0.02, 0.201, 0.2), TRIALS, DELTA)
 
 
+@pytest.mark.slow
 def test_calibrated_is_false_without_q(monkeypatch):
     def uncorrected(n_states, n_draws, level, state_fraction, confidence, retest):
         tolerated = tolerated_hits(n_states, 1 - state_fraction, 1 - confidence)
@@ -89,10 +96,12 @@ def count_false_with_retests(monkeypatch, trials):
     return count_false(safegym.Calibrated(0.8, 1 - DELTA, budget=31_000), 0.4, 0.201, trials=trials)
 
 
+@pytest.mark.slow
 def test_calibrated_with_retests_just_past_the_threshold(monkeypatch):
     assert (false := count_false_with_retests(monkeypatch, TRIALS)) > 0 and at_most(false, TRIALS, DELTA)
 
 
+@pytest.mark.slow
 def test_calibrated_is_false_if_a_retest_is_weaker_than_its_design_allows_for(monkeypatch):
     monkeypatch.setattr(calibrated, "RETEST_LEVEL", 0.3)
     assert not at_most(count_false_with_retests(monkeypatch, 40), 40, DELTA)

@@ -49,11 +49,13 @@ def onnx_file(path, batch, with_value):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", [Locked(), with_gradient], ids=["uncopyable", "gradient"])
 def test_an_awkward_object_acts_as_the_plain_function_does(policy):
     assert outcome(policy) == outcome(plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("batch", "with_value"), [(1, False), ("batch", False), ("batch", True)])
 def test_an_onnx_file_acts_as_the_plain_function_does(batch, with_value, tmp_path):
     assert outcome(str(onnx_file(tmp_path / "policy.onnx", batch, with_value))) == outcome(plain)

@@ -59,6 +59,7 @@ def from_one_state(rng, count):
     return np.full((count, 2), 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("algorithm", [PPO, A2C, SAC, TD3, DDPG, DQN])
 def test_each_algorithm_acts_as_it_predicts_from_an_object_or_a_zip(algorithm, tmp_path):
     model = trained(algorithm)
@@ -75,6 +76,7 @@ def test_each_algorithm_acts_as_it_predicts_from_an_object_or_a_zip(algorithm, t
     assert global_random_state() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("algorithm", "use_sde"), [(PPO, False), (PPO, True), (A2C, True), (SAC, False), (SAC, True)])
 def test_stochastic_actions_differ_between_draws_and_the_model_is_untouched(algorithm, use_sde):
     model = trained(algorithm, use_sde=use_sde, policy_kwargs={"net_arch": [8], "log_std_init": -3})
@@ -246,6 +248,7 @@ def test_a_diverged_model_is_refused(algorithm):
         safegym.certify(env_id, model, safe_set=SETS[env_id], method=FEW)
 
 
+@pytest.mark.slow
 def test_workers_give_the_same_certificate():
     policy = SB3Policy(trained(PPO, VecNormalize(make_vec_env("Pendulum-v1")), use_sde=True), deterministic=False)
     options = {"safe_set": PENDULUM_SET, "method": safegym.Exact(n_states=9000), "seed": 0}

@@ -54,6 +54,7 @@ def test_a_folder_gives_a_report_in_one_command(folder, cli, tmp_path):
     assert load_agent(folder).env().unwrapped.gravity == -5
 
 
+@pytest.mark.slow
 def test_the_actions_are_those_of_plain_sb3(zoo):
     assert "1 of 1 agents ran" in python("scripts/zoo_agents.py", zoo)
 
@@ -121,6 +122,7 @@ def statistics_of(model):
     return load_agent(model).policy.statistics.obs_rms.mean
 
 
+@pytest.mark.slow
 def test_a_checkpoint_in_the_folder_has_the_folders_env_and_its_own_statistics(folder):
     model, statistics = folder / "rl_model_500_steps.zip", load_agent(folder).policy.statistics
     shutil.copy(folder / "LunarLander-v2.zip", model)

@@ -86,6 +86,7 @@ OVER_TIME = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("text", OVER_TIME)
 def test_each_episode_has_a_past_of_its_own_alone_in_a_batch_and_in_a_log(text, tmp_path):
     method, count = safegym.Episodes(episodes=600), 600

@@ -36,6 +36,7 @@ def without_numbers(text):
     return re.sub(r"-?\d[\d,.]*", "0", text)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if program(page)], ids=lambda page: page.name)
 def test_the_code_of_a_page_runs(page, tmp_path):
     (tmp_path / "page.py").write_text(program(page))
@@ -60,6 +61,7 @@ def unknown_flags(words):
     return [word for script in scripts for word in words if word.startswith("--") and word not in flags_of(script)]
 
 
+@pytest.mark.slow
 def test_the_scripts_and_flags_that_the_pages_name_exist():
     lines = [words for page in PAGES for language, code in blocks(page) if language == "sh" for words in commands(code)]
     lines += [line.split() for page in PAGES for line in re.findall(r"`(python scripts/[^`]*)`", page.read_text())]

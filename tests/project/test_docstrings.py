@@ -35,6 +35,7 @@ def save_a_zoo_agent():
     PPO("MlpPolicy", "CartPole-v1", seed=0).save(folder / "CartPole-v1.zip")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("function", FUNCTIONS, ids=lambda function: function.__name__)
 def test_the_example_in_a_docstring_runs(function, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

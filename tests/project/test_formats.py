@@ -117,6 +117,7 @@ def test_the_other_files_of_version_2_open(tmp_path, drawn):
         assert safegym.certify_data(V2 / name).n_episodes == 4
 
 
+@pytest.mark.slow
 def test_a_folder_of_an_older_risk_model_keeps_its_examples_and_its_calibration(tmp_path, drawn):
     folder = shutil.copytree(V2 / "run-calibrated", tmp_path / "run")
     resumed = safegym.certify(LOTKA, method=safegym.Calibrated(0.8, 0.99, budget=20_000), run_dir=folder)

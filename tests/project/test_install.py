@@ -10,6 +10,8 @@ import pytest
 
 from tests.systems import ROOT, python
 
+pytestmark = pytest.mark.slow
+
 MAIN_JOB = shlex.split(re.search(r"set -- (.*)", (ROOT / "scripts/run").read_text())[1])
 
 

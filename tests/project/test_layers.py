@@ -28,6 +28,7 @@ def imports(path):
             yield from ([*node.module.split("."), alias.name] for alias in node.names)
 
 
+@pytest.mark.slow
 def test_no_layer_reaches_backwards():
     backwards = set()
     for path in MODULES:
@@ -39,6 +40,7 @@ def test_no_layer_reaches_backwards():
     assert backwards == set()
 
 
+@pytest.mark.slow
 def test_the_core_knows_no_bundled_env_and_the_methods_no_gymnasium():
     assert not [path for path in MODULES for name in imports(path) if name[0] == "safegym_envs"]
     inner = [path for path in MODULES if path.parts[1] in ("methods", "stats", "models")]
@@ -46,6 +48,7 @@ def test_the_core_knows_no_bundled_env_and_the_methods_no_gymnasium():
     assert not [path for path in inner for name in imports(path) if name[0] == "gymnasium"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("work", ["", "safegym.cli.run(['rollout', 'safegym/CarFollowing-v0', '--method=exact'])"])
 def test_no_heavy_package_is_loaded_unasked(work):
     heavy = "torch matplotlib stable_baselines3 carla cvxpy distributed sklearn sympy mujoco"

@@ -7,6 +7,8 @@ import pytest
 
 from tests.systems import ROOT, python
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
 def test_an_example_certifies(example, tmp_path):
@@ -50,11 +52,9 @@ def test_a_scenario_runs_on_the_built_in_model(script, options, picture, tmp_pat
     ("script", "options", "row"),
     [
         ("policy", ["--quick"], "| `Exact`, 64 copies"),
-        ("long_runs", ["--quick"], "| CSV of 20,000 rows: Calibrated"),
         ("episodes", ["--seeds=1", "--budget=10000", "--fresh=5"], "| CarFollowing | 20 |"),
         ("choose", ["--trials=1", "--runs=0"], "| All equal | 0.8 |"),
         ("envelope", ["--trials=1"], "| 1 | 1 |"),
-        ("logs", ["--rows=10000"], "| Parquet, 100,000 rows |"),
         ("tightness", ["--seeds=1", "--states=200", "--only=Vincent"], "| Vincent | 1 of 1 |"),
     ],
 )

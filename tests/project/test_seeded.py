@@ -21,6 +21,7 @@ def counted(found):
     return round(found, 12) if isinstance(found, float) else found
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("name", [name for name in RUNS if name not in STEERED_BY_A_FIT])
 def test_a_seed_gives_the_recorded_counts_and_intervals(name):

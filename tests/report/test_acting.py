@@ -47,6 +47,7 @@ def alarms(certificate, env, episodes, seed):
     return raised
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Rollouts fail")
 def test_the_monitor_bets_on_whole_episodes(chain):
     assert at_most(sum(alarms(chain, Chain(), 100, seed) for seed in range(20)), 20, 0.1)
@@ -61,6 +62,7 @@ def test_the_monitor_bets_on_whole_episodes(chain):
     assert info["pac_safety"]["alarm"] and info["pac_safety"]["horizon"] == 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The certificate was made")
 def test_an_audit_tests_the_episodes_and_the_bands(chain):
     assert safegym.audit(chain, Chain, seed=1).passed
@@ -69,6 +71,7 @@ def test_an_audit_tests_the_episodes_and_the_bands(chain):
         assert not audit.passed and not audit.inconclusive
 
 
+@pytest.mark.slow
 def test_a_failure_that_was_found_in_a_batch_recurs_and_is_filmed(tmp_path):
     certificate = safegym.certify(noisy_cartpole, balance, method=Episodes(episodes=60), copies=16, seed=0)
     assert len(certificate.failures) > 5
@@ -88,6 +91,7 @@ def test_a_failure_that_does_not_recur_is_called_so(chain):
     assert not again.failed and "did not recur" in str(again)
 
 
+@pytest.mark.slow
 def test_compare_keeps_its_level_and_has_power():
     def certified(seed, hazard=0.1, episodes=40):
         make = functools.partial(Chain, (hazard, hazard), length=3)
@@ -108,6 +112,7 @@ def test_compare_refuses_other_failures_and_other_methods(chain, lotka):
             safegym.compare(chain, wrong)
 
 
+@pytest.mark.slow
 def test_the_commands_replay_and_compare(cli):
     for seed in (0, 1):
         assert (
@@ -132,6 +137,7 @@ def test_a_shield_is_an_ordinary_env(pendulum):
         assert env.step(np.zeros(2, dtype=np.float32))[4]["shield"]["active"] == (pendulum.safety_bound(state) < 0.9)
 
 
+@pytest.mark.slow
 def test_a_shielded_env_is_another_system_and_is_certified_on_workers(pendulum):
     def shielded(below=0.9):
         return safegym.Shield(gym.make(PENDULUM), pendulum, fallback, below=below)

@@ -2,6 +2,8 @@
 
 from xml.etree import ElementTree
 
+import gymnasium as gym
+import numpy as np
 import pytest
 
 import safegym
@@ -39,7 +41,7 @@ def test_a_page_names_coordinates_as_a_condition_would(lander):
 
 def test_help_begins_with_a_newcomers_flags(cli):
     first, rest = cli("certify", "--help").out.split("The env and the policy:")
-    assert first.count("\n  --") == 12 and "--alpha1" in rest.split("The paper's methods:")[1]
+    assert first.count("\n  --") == 14 and "--alpha1" in rest.split("The paper's methods:")[1]
 
 
 @pytest.mark.parametrize(

@@ -85,6 +85,7 @@ def test_names_from_users_stay_text():
     assert [tag for tag, _ in page.tags if tag in ("script", "img")] == ["img"] and page.text.count(NAME) >= 5
 
 
+@pytest.mark.slow
 def test_every_kind_of_certificate_has_a_page(tmp_path):
     safegym.collect(LOTKA, path=tmp_path / "log.csv", n_states=200, seed=0)
     region = safegym.Region(lambda state: 1 - np.abs(state).sum(axis=-1), ([-1, -1], [1, 1]))

@@ -49,12 +49,14 @@ def all_gone(processes):
     return all(map(gone, processes))
 
 
+@pytest.mark.slow
 def test_the_certificate_is_the_same_on_workers_and_executors(expected):
     assert run(workers=1) == run(workers=2) == expected
     with futures.ThreadPoolExecutor(3) as threads:
         assert run(executor=threads) == expected
 
 
+@pytest.mark.slow
 def test_the_certificate_is_the_same_on_a_dask_cluster(expected, cli, lotka):
     from distributed import Client, LocalCluster
 
@@ -68,6 +70,7 @@ def test_the_certificate_is_the_same_on_a_dask_cluster(expected, cli, lotka):
     assert safegym.load("c.json") == lotka
 
 
+@pytest.mark.slow
 def test_a_live_env_goes_to_workers_with_its_edits_or_is_refused():
     env = gym.make("InvertedPendulum-v5", max_episode_steps=10)
     env.unwrapped.model.body_mass[1] *= 3
@@ -78,11 +81,13 @@ def test_a_live_env_goes_to_workers_with_its_edits_or_is_refused():
         safegym.certify(gym.make("LunarLander-v3"), lambda _: 0, workers=2, **options)
 
 
+@pytest.mark.slow
 def test_workers_know_an_id_that_only_this_process_registered(monkeypatch):
     monkeypatch.setitem(gym.registry, "Local-v0", gym.envs.registration.EnvSpec("Local-v0", lambda: Coin(0)))
     assert safegym.certify(lambda: gym.make("Local-v0"), method=FEW, workers=2).certified
 
 
+@pytest.mark.slow
 def test_workers_use_one_thread_each(monkeypatch):
     def policy(observation):
         return [5.0 * (max(pool["num_threads"] for pool in threadpoolctl.threadpool_info()) > 1)]
@@ -105,6 +110,7 @@ def test_few_chunks_are_in_flight():
     assert executor.most <= 4 < len(executor.submitted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("workers", "stop"), [(1, signal.SIGKILL), (2, signal.SIGKILL), (2, signal.SIGINT)])
 def test_a_stopped_run_leaves_no_process_and_resumes(expected, tmp_path, drawn, workers, stop):
     with under_way(tmp_path, workers) as (process, children):
@@ -118,6 +124,7 @@ def test_a_stopped_run_leaves_no_process_and_resumes(expected, tmp_path, drawn, 
     assert 0 < len(drawn) == len(chunk_files(tmp_path)) - kept
 
 
+@pytest.mark.slow
 def test_a_killed_worker_loses_nothing(tmp_path):
     parent, marker = os.getpid(), str(tmp_path / "killed")
 
@@ -132,6 +139,7 @@ def test_a_killed_worker_loses_nothing(tmp_path):
     assert os.path.exists(marker)
 
 
+@pytest.mark.slow
 def test_workers_that_keep_dying_give_no_certificate():
     parent = os.getpid()
 
@@ -143,6 +151,7 @@ def test_workers_that_keep_dying_give_no_certificate():
         safegym.certify(Doomed, method=FEW, workers=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("workers", [1, 2])
 def test_an_env_that_keeps_raising_stops_the_run_with_its_error_and_the_state(workers):
     class Fragile(Coin):
@@ -155,6 +164,7 @@ def test_an_env_that_keeps_raising_stops_the_run_with_its_error_and_the_state(wo
         safegym.certify(Fragile, method=safegym.Exact(), seed=0, workers=workers)
 
 
+@pytest.mark.slow
 def test_damaged_and_misplaced_chunks_are_drawn_again(expected, tmp_path, drawn):
     run(run_dir=tmp_path)
     files = chunk_files(tmp_path)
@@ -170,6 +180,7 @@ def test_damaged_and_misplaced_chunks_are_drawn_again(expected, tmp_path, drawn)
     assert not list(tmp_path.glob(".*"))
 
 
+@pytest.mark.slow
 def test_a_full_disk_keeps_the_finished_chunks(expected, tmp_path, drawn, monkeypatch):
     def fsync(descriptor):
         if len(chunk_files(tmp_path)) == 5:

@@ -90,6 +90,7 @@ def test_a_registered_adapter_reaches_an_env_with_no_option():
     assert is_binomial(samples, 0.3) and record["state_names"] == ["depth (m)"]
 
 
+@pytest.mark.slow
 def test_cartpole_with_action_noise_agrees_with_plain_monte_carlo():
     env = safegym.ActionNoise(gym.make("CartPole-v1"), 0.3)
     method = safegym.Calibrated(0.9, 0.999, budget=20_000)

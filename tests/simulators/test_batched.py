@@ -146,6 +146,7 @@ def certified(make, policy=rest_all, unsafe="obs[0] > 5", episodes=800, seed=0):
     return safegym.certify(make, policy, unsafe=unsafe, method=safegym.Episodes(episodes=episodes), seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 16, 1024])
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_the_interval_keeps_its_level_although_failures_finish_first(mode, slots, monkeypatch):
@@ -157,6 +158,7 @@ def test_the_interval_keeps_its_level_although_failures_finish_first(mode, slots
     assert near(sum(run.n_failed for run in runs), sum(run.n_episodes for run in runs), RISK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "policy", "unsafe"),
     [
@@ -206,6 +208,7 @@ def scribble(observations):
 scribble.batched = True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("unsafe", ["terminated", "obs[0] > 0.9", "obs[0] > previous(obs[0]) + 0.02 * reward"])
 def test_arrays_that_the_env_or_the_policy_writes_over_change_no_record(mode, unsafe):
@@ -222,6 +225,7 @@ def shifts_what_it_reads(step):
     return False
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize(
     "failure",

@@ -45,6 +45,7 @@ def test_a_flag_for_each_agent_is_refused_by_name(flags, name, place):
         certified(Trip(lambda *result: (*result[:place], flags, *result[place + 1 :])), unsafe="info.bump")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reward", [(1.0, 2.0), [1, 2], {"a": 1.0, "b": 2.0}, np.array([1.0, 2.0])], ids=str)
 @pytest.mark.parametrize("unsafe", ["info.bump", lambda step: step.info["bump"]])
 def test_a_reward_for_each_agent_does_no_harm(reward, unsafe):
@@ -71,6 +72,7 @@ class FewSeeds(Trip):
         return super().reset(seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [NoSeed, OldApi, FewSeeds])
 @pytest.mark.parametrize("form", ["plain", "varied"])
 def test_an_env_that_takes_no_seed_runs_and_repeats(kind, form):
@@ -111,6 +113,7 @@ def only_at_a_bump(observation, reward, terminated, truncated, info):
     return observation, reward, terminated, truncated, {"event": {"cost": 1.0}, **info} if info["bump"] else {"x": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batched", [False, True])
 @pytest.mark.parametrize("unsafe", ["info.bump", "info['event'].cost > 0", "total(info.event.cost) > 0.5"])
 def test_a_key_that_info_has_on_some_steps_only_is_read_where_it_is(unsafe, batched):
@@ -152,6 +155,7 @@ class NeverResets(gym.Env):
         return observations, np.ones(self.num_envs), terminated, np.full(self.num_envs, self.time >= 8), {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("slots", [1, 8, 100])
 @pytest.mark.parametrize("stops", ["never", "once", "for good"])
 def test_a_batch_that_never_resets_itself_is_reset_by_us(slots, stops):
@@ -244,6 +248,7 @@ def test_the_slots_of_one_game_are_refused(team, shares):
         certified(Games(team, shares), 320, unsafe="reward < -1")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_independent_slots_are_not_refused():
     class Corridor(Trip):

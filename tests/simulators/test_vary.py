@@ -89,6 +89,7 @@ def test_an_env_that_is_made_again_is_closed_first():
     assert not open_envs
 
 
+@pytest.mark.slow
 def test_a_certificate_is_about_the_average_and_names_each_failures_parameters():
     ranges = {"load": (0, 1), "wind": (-0.3, 0.3)}
     certificate = safegym.certify(Vary(Slope, ranges), method=safegym.Episodes(episodes=800), seed=0)
@@ -96,6 +97,7 @@ def test_a_certificate_is_about_the_average_and_names_each_failures_parameters()
     assert np.mean([failure["parameters"]["load"] for failure in certificate.failures]) > 0.7
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_replay_and_workers_follow_the_seed():
     make, method = functools.partial(Vary, "CartPole-v1", CARTPOLE), safegym.Episodes(episodes=40)
@@ -104,6 +106,7 @@ def test_replay_and_workers_follow_the_seed():
     assert "recurred" in str(safegym.replay(certificate, make, balance)) and certificate.provenance["time_limit"] == 500
 
 
+@pytest.mark.slow
 def test_a_live_env_keeps_its_own_values():
     hopper, pole = gym.make("Hopper-v5", max_episode_steps=3), gym.make("CartPole-v1")
     masses = hopper.unwrapped.model.body_mass.copy()
@@ -126,6 +129,7 @@ class SeededOnce(Slope):
         return np.zeros(1), 0.0, bool(self.rng.random() < 0.2 or np.random.random() < 0.25), True, {}
 
 
+@pytest.mark.slow
 def test_an_env_that_is_made_again_does_not_repeat_its_noise():
     certificate = safegym.certify(Vary(SeededOnce, {"colour": (0, 1)}), method=safegym.Episodes(episodes=300), seed=0)
     assert near(certificate.n_failed, 300, 0.4) and not certificate.doubts

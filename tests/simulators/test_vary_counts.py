@@ -72,6 +72,7 @@ def generated_maker(rng):
     return make
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(30))
 def test_on_generated_envs_it_gives_the_episodes_of_a_plain_loop_with_the_same_values(seed):
     rng = np.random.default_rng(seed)
@@ -203,6 +204,7 @@ def test_a_value_that_only_the_envs_policy_reads_is_varied(workers):
     assert near(certificate.n_failed, 200, 0.3)
 
 
+@pytest.mark.slow
 def test_a_value_that_nothing_reads_is_refused_once_the_policy_is_known():
     with pytest.raises(ValueError, match="unused changes nothing"):
         safegym.certify(Vary(Motor, {"unused": (0, 1)}), unsafe="terminated")

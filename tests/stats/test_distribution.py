@@ -17,6 +17,7 @@ def misses(is_wrong):
     return sum(any(is_wrong(levels[:count]) for count in COUNTS) for levels in (rng.random(320) for rng in generators))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("law", LAWS)
 def test_the_bounds_on_the_mean_and_the_tail_hold(law, sign):

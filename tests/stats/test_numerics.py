@@ -78,6 +78,7 @@ def test_binomial_bounds_cover_and_tolerances_are_the_largest(seed):
     assert stats.binom.cdf(most, trials, rate) <= level < stats.binom.cdf(most + 1, trials, rate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(20))
 def test_the_randomised_bound_covers_as_often_as_asked_and_hardly_more(seed):
     rng, steps = np.random.default_rng(seed), 400

@@ -21,6 +21,7 @@ def chosen(rates, seed=0, **options):
     return safegym.choose(Gamble, gamblers(rates, np.random.default_rng(seed)), seed=seed, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rates_from", [checkpoint_rates, lambda rng: np.full(20, 0.2)], ids=["unequal", "equal"])
 def test_the_winners_bound_and_the_contenders_keep_their_level(rates_from):
     trials, wrong = 15, 0
@@ -62,6 +63,7 @@ def test_a_budget_is_a_total():
     assert 0.9 * 3000 < chosen([0.1, 0.2, 0.3], budget=3000).steps <= 3000
 
 
+@pytest.mark.slow
 def test_workers_and_a_resumed_folder_give_the_same_choice(tmp_path, drawn):
     plain = chosen([0.3, 0.1, 0.2], episodes=300)
     with ThreadPoolExecutor(2) as executor:
@@ -112,6 +114,7 @@ def test_bad_policies_are_refused(policies):
         safegym.choose(Gamble, policies)
 
 
+@pytest.mark.slow
 def test_a_folder_of_checkpoints_from_the_command_line(cli, tmp_path):
     model = PPO("MlpPolicy", VecNormalize(make_vec_env("CartPole-v1")), n_steps=64, seed=0, device="cpu")
     model.learn(192, CheckpointCallback(64, "saved", save_vecnormalize=True))

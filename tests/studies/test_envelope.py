@@ -17,6 +17,7 @@ def found():
     return search(SLOPE_RANGES, seed=0)
 
 
+@pytest.mark.slow
 def test_a_box_is_true_and_large_and_keeps_a_harmless_range():
     trials = [search(SLOPE_RANGES, confidence=0.8, seed=seed) for seed in range(7)]
     boxes = [one.ranges for one in trials if one.ranges]
@@ -44,6 +45,7 @@ def test_each_failure_of_the_search_recurs(found):
         assert "failure recurred" in str(safegym.replay(found, Slope, failure=index))
 
 
+@pytest.mark.slow
 def test_a_nominal_point_that_misses_stops_it_and_a_safe_whole_is_said():
     missed = search(SLOPE_RANGES, nominal={"load": 0.8}, seed=0)
     assert missed.ranges is missed.certificate is None and "itself MISSES" in str(missed) and missed.steps < 400
@@ -51,6 +53,7 @@ def test_a_nominal_point_that_misses_stops_it_and_a_safe_whole_is_said():
     assert whole.ranges == whole.searched and "whole of the ranges" in str(whole)
 
 
+@pytest.mark.slow
 def test_workers_and_a_resumed_folder_give_the_same_box(tmp_path, drawn):
     small = functools.partial(search, SLOPE_RANGES, require=0.8, budget=1500, seed=1)
     first = small(workers=2, run_dir=tmp_path)
@@ -71,6 +74,7 @@ def test_bad_input_is_refused():
         search(SLOPE_RANGES, nominal={"load": 2})
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_page_whose_line_replays_the_nearest_failure(cli, tmp_path):
     env = "scripts.known_risks:Slope"
     flags = "--vary=load=0:1", "--vary=wind=-1:1", "--require=0.8", "--budget=1500", "--seed=0"

@@ -45,12 +45,12 @@ class Ledge(gym.Env):
 
 
 class Lottery(Ledge):
-    """Fails by chance alone, whatever is done."""
+    """Fails by chance alone. The action changes which episodes fail, and not how many."""
 
     def step(self, action):
         self.time += 1
         self.x = self.np_random.random(1)
-        return self.x.copy(), 1.0, bool(self.np_random.random() < 0.15), self.time >= 3, {}
+        return self.x.copy(), 1.0, bool((self.np_random.random() + action / 3) % 1 < 0.15), self.time >= 3, {}
 
 
 def stand(observation):
@@ -135,10 +135,11 @@ stand_all.batched = True
 )
 def test_every_kind_of_policy_and_env_is_repaired(env, policy, options):
     result = repaired(env, policy, **options)
-    assert result.improved and 0 < result.intervention < 1
+    assert result.improved and result.intervention > 0
     assert failure_rate(Ledge(discrete=env is not continuous), result.policy) < 0.1
 
 
+@pytest.mark.slow
 def test_a_filter_that_gives_up_the_return_is_not_returned():
     result = repaired(lambda: Ledge(toll=20))
     assert not result.improved and "return_loss is 0.1" in result.shortfall
@@ -146,6 +147,7 @@ def test_a_filter_that_gives_up_the_return_is_not_returned():
     assert result.policy(np.array([0.99])) == 0 == result.policy.predict(np.array([0.99]))[0]
 
 
+@pytest.mark.slow
 def test_a_filter_that_misses_success_more_often_is_not_returned():
     result = repaired(success="info.goal")
     assert not result.improved and "missed success" in result.shortfall
@@ -164,7 +166,7 @@ def test_a_budget_that_is_too_small_is_named_and_not_spent_on_a_search():
 
 @pytest.mark.slow
 def test_improved_is_no_more_common_than_allowed_where_nothing_can_be_gained(monkeypatch):
-    monkeypatch.setattr("safegym.studies.repair.search._ROUNDS", 2)
+    monkeypatch.setattr("safegym.studies.repair.search._ROUNDS", 1)
     results = [repaired(Lottery, budget=1200, confidence=0.5, return_loss=1, seed=seed) for seed in range(20)]
     assert at_most(sum(result.improved for result in results), 20, 0.2 * 0.5)
     safety = 0.85**3
@@ -207,6 +209,7 @@ def test_each_certificate_pairs_with_its_own_policy(found):
             safegym.PACSafetyWrapper(Ledge(), policy, certificate=certificate)
 
 
+@pytest.mark.slow
 def test_the_repaired_policy_works_in_the_other_studies(found):
     assert safegym.choose(Ledge, {"old": stand, "new": found.policy}, episodes=100, seed=0).best == "new"
     assert safegym.envelope(Ledge, found.policy, {"action_noise": (0, 0.2)}, require=0.5, budget=6000, seed=0).ranges

@@ -61,6 +61,7 @@ def batch():
     return gym.vector.SyncVectorEnv([lambda: gym.wrappers.TimeLimit(Coin(**EDGE), 50)] * 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "options"),
     [
@@ -100,6 +101,7 @@ def test_a_horizon_beyond_the_time_limit_is_refused():
         safegym.safe_starts(coins(max_episode_steps=5), horizon=6)
 
 
+@pytest.mark.slow
 def test_an_interrupted_search_goes_on_to_the_same_set(tmp_path):
     class Interrupted(Coin):
         def step(self, action):
@@ -141,6 +143,7 @@ def test_certify_takes_a_set_as_its_states():
     assert episodes.n_failed == 0 and states.certified and not states.covers([0.1])
 
 
+@pytest.mark.slow
 def test_the_command_writes_a_page(cli):
     flags = "--horizon", 5, "--require", 0.8, "--budget", 8000, "--seed", 0
     assert (

@@ -108,6 +108,7 @@ def test_the_plot_shows_the_memory(wound_up):
     assert "integral=0.8" in wound_up.plot(memory=[0.8]).get_title()
 
 
+@pytest.mark.slow
 def test_an_audit_refutes_a_bound_that_is_wrong_only_with_the_memory_filled():
     pid = safegym.PID(0, 1)
     narrow = safegym.Box([-0.1], [0.1])
@@ -279,6 +280,7 @@ def test_draws_that_were_collected_with_an_empty_memory_cover_the_first_step_onl
     assert [record["certified"] for record in records] == [True, False]
 
 
+@pytest.mark.slow
 def test_a_run_folder_keeps_its_memory(tmp_path, wound_up):
     call = functools.partial(safegym.certify, slide, winding_pid(), method=LOOSE, run_dir=tmp_path)
     assert call(seed=0) == call() == wound_up
@@ -300,6 +302,7 @@ def test_a_memory_that_cannot_be_used_is_refused(options, message):
         safegym.certify(slide, **{"policy": winding_pid(), **options}, method=FEW)
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_range_and_gates_on_both_memories(cli):
     command = ["certify", SPEED, "--budget=20000", "--seed=0", "--require=0.8", "--json"]
     narrow, wide = cli(*command, "--memory=box:-5:5"), cli(*command, "--memory=box:-3000:3000", "--env-arg=engine=60")

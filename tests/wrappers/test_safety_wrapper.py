@@ -92,6 +92,7 @@ def test_the_bound_is_of_the_state_beneath_observation_wrappers():
     assert bounds[0] == 0 and bounds[1] > 0.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("risk", [0.01, 0.3, None])
 def test_false_alarms_stay_under_the_level_even_when_the_bound_is_exact(risk):
     rng, alarms = np.random.default_rng(0), 0
@@ -113,6 +114,7 @@ def roll(env, episodes, seed, steps=3, start=None):
     return info["pac_safety"]["alarm"]
 
 
+@pytest.mark.slow
 def test_the_alarm_rises_and_warns_once_when_the_noise_doubles():
     env = PACSafetyWrapper(gym.make(LOTKA))
     env.certify(seed=0)

@@ -69,7 +69,7 @@ def safe_starts(
         A `SafeStarts`. If no set was certified, its `certificate` is None and it contains no state.
 
     Example:
-        >>> found = safegym.safe_starts("safegym/LotkaVolterra-v0", horizon=5, require=0.8, budget=8000, seed=0)
+        >>> found = safegym.safe_starts("safegym/LotkaVolterra-v0", horizon=5, require=0.97, budget=15_000, seed=0)
         >>> found.contains([[0.1, 0.1], [-0.7, 0.7]]).tolist()
         [True, False]
     """
