@@ -17,7 +17,8 @@ from safegym.methods.driver import Driver
 from safegym.runtime.options import RunOptions
 from safegym.simulators.resolving import open_problem
 
-SLOTS, TURNS = 4096, 7
+SLOTS = 4096
+TURNS = 5
 
 
 def push_all(observations):
@@ -95,8 +96,8 @@ def main():
     cases = [
         ("CartPole under `ActionNoise`, a plain function", noisy_cartpole, push_toward_the_fall, 200_000),
         ("The same, with `abs(obs[2]) > 0.2`", noisy_cartpole, push_toward_the_fall, 200_000, "abs(obs[2]) > 0.2"),
-        (f"Native CartPole, {SLOTS:,} slots", native, push_all, 10_000_000),
-        ("The same, with episodes of 40 steps", native, push_all_badly, 10_000_000),
+        (f"Native CartPole, {SLOTS:,} slots", native, push_all, 20_000_000),
+        ("The same, with episodes of 40 steps", native, push_all_badly, 20_000_000),
     ]
     if importlib.util.find_spec("envpool"):
         cases.append((f"EnvPool's CartPole, {SLOTS:,} slots", pooled, push_all, 2_500_000))

@@ -53,7 +53,7 @@ class Study:
         """A decision, as plain data. A resumed study keeps to those in its folder."""
         if name not in self._decisions:
             self._decisions[name] = decide()
-            if self._folder:
+            if self._folder and not self.interrupted:  # what was cut short must not steer the resumed study
                 self._folder.keep_plan(self._decisions)
         return self._decisions[name]  # type: ignore[no-any-return]
 

@@ -34,9 +34,9 @@ def test_a_result_that_passes_has_no_junit_failure(lotka, tmp_path):
     assert "<img" in lotka._repr_html_()
 
 
-def test_a_page_names_coordinates_as_a_condition_would(lander):
+def test_a_page_shows_no_internal_names(lander):
     text = report_page(lander).split("</style>")[1]
-    assert "obs[3]" in text and not any(word in text for word in (", x4", "`", "_ezpickle"))
+    assert "y velocity" in text and not any(word in text for word in (", x4", "`", "_ezpickle"))
 
 
 def test_help_begins_with_a_newcomers_flags(cli):

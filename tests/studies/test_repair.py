@@ -286,3 +286,11 @@ def test_the_command_repairs_and_other_commands_apply_the_file(cli, tmp_path):
     assert cli(*gate, "--repair=repair.json", "--out=after.json", "--report=after.html").status == 0
     assert "--repair repair.json" in (tmp_path / "after.html").read_text()
     assert cli("audit", "repair.json", *system, "--episodes=100").status == 0
+
+
+@pytest.mark.slow
+def test_a_policy_with_memory_can_be_called_in_a_loop_and_then_certified_in_a_batch():
+    policy = repaired(continuous, Remembering()).policy
+    failure_rate(continuous(), policy)
+    envs = gym.vector.SyncVectorEnv([continuous] * 3)
+    assert safegym.certify(envs, policy, method=safegym.Episodes(episodes=30), seed=0).n_episodes == 30

@@ -33,6 +33,7 @@ class PolicyWrapper(Policy):
 
     def _hold(self, inner: Policy) -> None:
         self.inner = inner
+        self._in_a_loop: Policy | None = None
         self.name = inner.name
         self.batched = inner.batched
         self.costly = inner.costly or inner.pure
@@ -68,9 +69,9 @@ class PolicyWrapper(Policy):
     def __call__(self, observation: Any) -> Any:
         if self.is_batch(observation):
             return super().__call__(observation)
-        if self._own_memory is None and self.inner.is_users_code:
-            self._hold(self.inner.alone())  # a loop of the user's own runs the user's own object
-        actions, self._own_memory = self.act_on_list([observation], self._own_memory)
+        if self._in_a_loop is None:
+            self._in_a_loop = self.alone()  # a loop of the user's own runs the user's own object
+        actions, self._own_memory = self._in_a_loop.act_on_list([observation], self._own_memory)
         return actions[0].item() if isinstance(actions[0], np.generic) else actions[0]
 
     def is_batch(self, observation: Any) -> bool:

@@ -211,6 +211,11 @@ class _Repairing:
         with trial.turn():
             return trial.certificate(self._method.confidence)
 
+    def certificate_so_far(self) -> EpisodeCertificate:
+        """That of the original's episodes in the search, for a repair that never came to its test."""
+        self._bring_to([self.baseline], len(self.baseline), is_last=True)
+        return self.certificate_of(self.baseline)
+
     def test(self, picked: ActionFilter | None) -> dict[str, Any]:
         """Certify the original and a filter on fresh episodes, and return what that shows as fields of `Repair`."""
         before = self._trial("before", None, SERIES)
@@ -219,7 +224,7 @@ class _Repairing:
             changes = {"keeps_observations": True}
             trials.append(self._trial("after", self._filtered(picked), SERIES, extra=[Interventions], changes=changes))
         self._run_fresh_episodes(trials)
-        original = self.certificate_of(before if len(before) and not before.outcomes.unknown.all() else self.baseline)
+        original = self.certificate_of(before) if not before.outcomes.unknown.all() else self.certificate_so_far()
         unchanged = {"before": original, "certificate": original}
         if picked is None:
             return unchanged
@@ -271,7 +276,7 @@ def run_repair(
         found = {"shortfall": shortfall} | repairing.test(picked)
     except KeyboardInterrupt:
         study.interrupted = True
-        original = repairing.certificate_of(repairing.baseline)
+        original = repairing.certificate_so_far()
         found = {"before": original, "certificate": original}
     return Repair(
         **found,
