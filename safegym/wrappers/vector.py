@@ -115,8 +115,9 @@ class VectorPACSafetyWrapper(VectorWrapper):
 
     def close(self, **keywords: Any) -> None:
         """Close the env with these `keywords`, and leave nothing of safegym on it."""
-        if isinstance(self._source, TappedSlots):
-            self._source.close()
+        source = vars(self).get("_source")  # Gymnasium 1.2 also closes a wrapper whose constructor raised
+        if isinstance(source, TappedSlots):
+            source.close()
         self.env.close(**keywords)
 
     def _note(self, steps: Moves, starts: Moves) -> None:

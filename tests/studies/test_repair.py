@@ -267,7 +267,7 @@ def with_spaces(**spaces):
         (with_spaces(observation_space=gym.spaces.Box(0, 1, (600,))), {}, "600 numbers"),
         (with_spaces(action_space=gym.spaces.MultiDiscrete([2, 2])), {}, "MultiDiscrete"),
         (Masked, {}, "masks"),
-        ("Taxi-v4", {"unsafe": "reward < -5"}, "masks"),
+        (next(name for name in gym.registry if name.startswith("Taxi-")), {"unsafe": "reward < -5"}, "masks"),
         (with_spaces(), {"return_loss": -0.1}, "return_loss=-0.1"),
     ],
 )
