@@ -113,9 +113,9 @@ def validity(trials):
     return trials, certified, false, missed
 
 
-def speed(budget):
+def speed(slots, budget):
     """A run on Gymnasium's native CartPole beside a bare loop over as many steps, and the time of `contains`."""
-    envs = gym.make_vec("CartPole-v1", 256, vectorization_mode="vector_entry_point")
+    envs = gym.make_vec("CartPole-v1", slots, vectorization_mode="vector_entry_point")
     fits = []
     fit = safegym.studies.safe_starts.search.fit_start_set
 
@@ -127,13 +127,20 @@ def speed(budget):
     safegym.studies.safe_starts.search.fit_start_set = timed_fit
     question = {"unsafe": "abs(obs[0]) > 0.1", "horizon": HORIZON, "budget": budget}
     seconds, found = timed(lambda: safegym.safe_starts(envs, push_all, **question, seed=0))
+    safegym.studies.safe_starts.search.fit_start_set = fit
     began = time.perf_counter()
     observations, _ = envs.reset(seed=0)
     for _ in range(found.steps // envs.num_envs):
         observations = envs.step(push_all(observations))[0]
     bare = time.perf_counter() - began
     contains, _ = timed(lambda: found.contains(np.random.default_rng(0).uniform(-0.05, 0.05, (10**6, 4))))
-    return f"{found.steps:,}", f"{(seconds - sum(fits)) / bare:.1f}", f"{sum(fits):.1f} s", f"{contains:.1f} s"
+    return (
+        f"{slots:,}",
+        f"{found.steps:,}",
+        f"{(seconds - sum(fits)) / bare:.1f}",
+        f"{sum(fits):.1f} s",
+        f"{contains:.1f} s",
+    )
 
 
 def main():
@@ -163,7 +170,8 @@ def main():
     print_table(["Trials", "Certified", "False sets", "Shares that miss"], [validity(options.trials)])
     if options.timed_budget:
         print_table(
-            ["Steps", "Run without fits / bare loop", "Fits", "A million states"], [speed(options.timed_budget)]
+            ["Slots", "Steps", "Run without fits / bare loop", "Fits", "A million states"],
+            [speed(slots, options.timed_budget) for slots in (256, 4096)],
         )
 
 

@@ -175,7 +175,9 @@ class _Search:
             trial.extend(count, is_last=True)
             self.trials.append(trial)
             starts = starts_of_trial(trial)
-            members = [one.holds(starts) & self.problem.rule.safe_set.holds(starts) for one in sets]
+            risks = model.risks(starts)
+            may_count = model.holds(starts) & self.problem.rule.safe_set.holds(starts)
+            members = [may_count & (risks <= level) for level in levels]
             # Starting again must be no second chance, so the failures that it dropped count too.
             missing = max(0, count - len(trial)) + trial.stream.plan.discarded[1]
             place, missed = last_to_pass(
@@ -190,7 +192,7 @@ class _Search:
             return {
                 "certificate": certificate,
                 "share": self._share_of(sets[place], trial, inside, len(sets)),
-                "rim": _rim(model.risks(starts[inside]), trial.maybe_failed[inside]),
+                "rim": _rim(risks[inside], trial.maybe_failed[inside]),
             }
 
     def _certificate_of(self, trial: Trial, picked: StartSet) -> EpisodeCertificate:
