@@ -175,7 +175,7 @@ class _Repairing:
             self._trial(f"filter{number}", self._filtered(one), "picking-", keeps_records=True)
             for number, one in enumerate(filters)
         ]
-        left = trials
+        left = trials[::-1]  # a tie goes to the later filter, which has learned from more steps
         self._bring_to(left, _FEWEST)
         rounds = max(1, math.ceil(math.log2(len(trials))))
         for number in range(rounds):
