@@ -16,6 +16,7 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: .ci/run
+      - run: scripts/test --long
   lowest-pins:
     runs-on: ubuntu-latest
     timeout-minutes: 20

@@ -118,7 +118,7 @@ def first_cautions(certificate: EpisodeCertificate) -> list[str]:
         if not record.get("unknown_reasons") and certificate.n_cut_off:
             reasons.append(f"{certificate.n_cut_off:,} more episodes were cut off before their end.")
         found.append(" ".join([*reasons, "Each counts as failed for the lower bounds, and as safe for the upper one."]))
-    if has_steps(certificate) and not certificate.steps_covered and certificate.longest_episode > 1:
+    if has_steps(certificate) and not certificate.steps_covered:
         found.append(f"The longest episode had {certificate.longest_episode:,} steps. Longer ones may fail more often.")
     return found
 

@@ -185,7 +185,7 @@ def test_without_a_margin_choose_passes_and_says_what_it_could_have_missed():
     assert "could have gone unseen" in str(choice)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_candidate_just_past_the_margin_passes_no_more_often_than_allowed():
     policies, trials = {"old": risking(0.1), "new": risking(0.21)}, 40
     call = functools.partial(

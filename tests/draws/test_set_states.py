@@ -126,7 +126,7 @@ def test_an_env_that_would_mislead_is_refused(env, message):
 @pytest.mark.slow
 @pytest.mark.parametrize("env", NOISY)
 @pytest.mark.parametrize("states", ["uniform", "visited", "initial"])
-@pytest.mark.parametrize("copies", [1, 7])
+@pytest.mark.parametrize("copies", [pytest.param(1, marks=pytest.mark.long), 7])
 def test_every_source_of_noise_differs_between_draws_and_follows_the_seed(env, states, copies):
     before, module_before = global_random_state(), MODULE_RNG.bit_generator.state
     for source in (env, env()):

@@ -143,7 +143,7 @@ def test_an_error_or_ctrl_c_leaves_the_server_as_it_was_found(serve):
     assert is_as_found(port)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("script", "options", "picture"),
     [

@@ -27,7 +27,7 @@ def count_false(method, risk, share, slope=0.0, horizon=1, trials=TRIALS):
     return false
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("method", "system"),
     [
@@ -60,7 +60,7 @@ def test_exact_is_false_without_q(monkeypatch):
     assert not at_most(count_false(safegym.Exact(0.8, 0.8, 1 - DELTA), 0.201, 0.201, trials=40), 40, DELTA)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("model", USELESS)
 @pytest.mark.parametrize("risk", [0.03, 0.4])
 def test_calibrated_with_a_useless_model_just_past_the_threshold(model, risk, monkeypatch):
@@ -96,7 +96,7 @@ def count_false_with_retests(monkeypatch, trials):
     return count_false(safegym.Calibrated(0.8, 1 - DELTA, budget=31_000), 0.4, 0.201, trials=trials)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_calibrated_with_retests_just_past_the_threshold(monkeypatch):
     assert (false := count_false_with_retests(monkeypatch, TRIALS)) > 0 and at_most(false, TRIALS, DELTA)
 

@@ -20,6 +20,7 @@ def test_an_example_certifies(example, tmp_path):
         assert float(cut) >= 10 and float(acted) < 2
 
 
+@pytest.mark.long
 def test_the_notebook_runs_and_shows_an_envelope(tmp_path):
     cells = json.loads((ROOT / "examples/agent_to_envelope.ipynb").read_text())["cells"]
     code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
@@ -48,6 +49,7 @@ def test_a_scenario_runs_on_the_built_in_model(script, options, picture, tmp_pat
     assert (tmp_path / picture).stat().st_size > 1000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("script", "options", "row"),
     [

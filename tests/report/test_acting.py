@@ -91,7 +91,7 @@ def test_a_failure_that_does_not_recur_is_called_so(chain):
     assert not again.failed and "did not recur" in str(again)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_compare_keeps_its_level_and_has_power():
     def certified(seed, hazard=0.1, episodes=40):
         make = functools.partial(Chain, (hazard, hazard), length=3)

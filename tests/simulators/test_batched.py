@@ -146,7 +146,7 @@ def certified(make, policy=rest_all, unsafe="obs[0] > 5", episodes=800, seed=0):
     return safegym.certify(make, policy, unsafe=unsafe, method=safegym.Episodes(episodes=episodes), seed=seed)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("slots", [1, 16, 1024])
 @pytest.mark.parametrize("mode", AutoresetMode)
 def test_the_interval_keeps_its_level_although_failures_finish_first(mode, slots, monkeypatch):

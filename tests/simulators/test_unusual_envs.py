@@ -264,7 +264,7 @@ def test_independent_slots_are_not_refused():
         assert certified(Games(1, "ending", bias=5), 64, unsafe="reward < 0.01", seed=seed).n_episodes == 64
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore")
 def test_copies_that_share_a_rare_value_fall_back_to_one_env():
     shared = {}

@@ -21,7 +21,7 @@ def chosen(rates, seed=0, **options):
     return safegym.choose(Gamble, gamblers(rates, np.random.default_rng(seed)), seed=seed, **options)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("rates_from", [checkpoint_rates, lambda rng: np.full(20, 0.2)], ids=["unequal", "equal"])
 def test_the_winners_bound_and_the_contenders_keep_their_level(rates_from):
     trials, wrong = 15, 0

@@ -17,7 +17,7 @@ def found():
     return search(SLOPE_RANGES, seed=0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_box_is_true_and_large_and_keeps_a_harmless_range():
     trials = [search(SLOPE_RANGES, confidence=0.8, seed=seed) for seed in range(7)]
     boxes = [one.ranges for one in trials if one.ranges]
@@ -53,7 +53,7 @@ def test_a_nominal_point_that_misses_stops_it_and_a_safe_whole_is_said():
     assert whole.ranges == whole.searched and "whole of the ranges" in str(whole)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_workers_and_a_resumed_folder_give_the_same_box(tmp_path, drawn):
     small = functools.partial(search, SLOPE_RANGES, require=0.8, budget=1500, seed=1)
     first = small(workers=2, run_dir=tmp_path)

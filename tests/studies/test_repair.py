@@ -164,7 +164,7 @@ def test_a_budget_that_is_too_small_is_named_and_not_spent_on_a_search():
     assert "Raise the budget" in str(result) and result.steps < 700 and result.before.n_episodes > 20
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_improved_is_no_more_common_than_allowed_where_nothing_can_be_gained(monkeypatch):
     monkeypatch.setattr("safegym.studies.repair.search._ROUNDS", 1)
     results = [repaired(Lottery, budget=1200, confidence=0.5, return_loss=1, seed=seed) for seed in range(20)]
@@ -221,7 +221,7 @@ def test_the_repaired_policy_refuses_an_env_with_other_actions(found):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("steps", [1500, 10_000])
+@pytest.mark.parametrize("steps", [pytest.param(1500, marks=pytest.mark.long), 10_000])
 def test_an_interrupted_repair_goes_on_from_its_folder(steps, found, tmp_path, monkeypatch):
     taken = []
     step = Ledge.step

@@ -118,7 +118,7 @@ def test_an_interrupted_search_goes_on_to_the_same_set(tmp_path):
     assert resumed.certificate and np.array_equal(resumed.contains(GRID), whole.contains(GRID))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_set_and_its_share_are_false_no_more_often_than_the_confidence_allows():
     false = 0
     certified = 0

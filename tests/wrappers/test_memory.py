@@ -166,7 +166,7 @@ def test_under_a_noisy_sensor_the_last_error_is_the_coordinate():
     assert certificate.filled_memory.state_names[1:] == ("last error",)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("method", [safegym.Calibrated(0.8, 0.7, budget=2500), safegym.Exact(0.5, 0.7, 0.7)], ids=str)
 def test_the_two_statements_are_false_together_no_more_often_than_allowed(method):
     """The next state is uniform within `noise` of -0.9 x, to which a filled memory adds 0.3 (integral - x)."""
